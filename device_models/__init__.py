@@ -1,0 +1,1 @@
+"""What one device does to a stream of packets."""

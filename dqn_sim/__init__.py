@@ -1,0 +1,1 @@
+"""A learned packet-level network performance estimator."""

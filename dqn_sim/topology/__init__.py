@@ -1,0 +1,1 @@
+"""Topologies: built, read from files, and checked."""

@@ -1,0 +1,1 @@
+"""Traffic: generated, or read from traces and captures."""

@@ -1,0 +1,18 @@
+"""The one error and the one warning that users' input can cause."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message is one line: where, what, and how to mend it."""
+
+
+class InputWarning(UserWarning):
+    """Input that was used, but with a loss or a doubt that the user should know of."""
+
+
+def did_you_mean(name: object, known: Iterable[object]) -> str:
+    """` (did you mean "h7"?)` for the closest of `known`, or nothing when none is close."""
+    close = difflib.get_close_matches(str(name)[:200], [str(each) for each in known], n=1)
+    return f' (did you mean "{close[0]}"?)' if close else ""

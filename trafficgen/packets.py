@@ -1,0 +1,99 @@
+"""Packet tables, and the interface between any kind of traffic and the engines."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trafficgen.errors import InputError, did_you_mean
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Packets:
+    """Packets in order of sending. Every column is int64 [packets]; `flow` indexes the workload's flows."""
+
+    time_ps: Ints
+    size: Ints
+    flow: Ints
+    cls: Ints
+
+    def __len__(self) -> int:
+        return len(self.time_ps)
+
+    def __getitem__(self, rows: slice | NDArray[np.generic]) -> "Packets":
+        return Packets(*(column[rows] for column in self._columns()))  # type: ignore[index]
+
+    def _columns(self) -> tuple[Ints, ...]:
+        return self.time_ps, self.size, self.flow, self.cls
+
+    @staticmethod
+    def join(parts: Sequence["Packets"]) -> "Packets":
+        if len(parts) == 1:
+            return parts[0]
+        return Packets(*map(np.concatenate, zip(*(part._columns() for part in parts), strict=True)))
+
+
+@dataclass(frozen=True)
+class Sites:
+    """What traffic may know of the network that it is placed on."""
+
+    names: tuple[str, ...]
+    #: Where traffic starts and ends unless told otherwise: the hosts, or every node when there are none.
+    hosts: Ints
+    #: A label per node; two nodes can reach each other when theirs are equal.
+    component: Ints
+    #: How many classes the schedulers tell apart: one per weight, 3 under sp, 1 under fifo.
+    classes: int = 1
+    #: Bit/s between named nodes, where the topology came with a traffic matrix.
+    demands: dict[tuple[str, str], float] = field(default_factory=dict)
+
+    @cached_property
+    def _indices(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names)}
+
+    def index(self, name: object, where: str) -> int:
+        """The node's index. Raises InputError, starting with `where`, if there is no such node."""
+        if str(name) not in self._indices:
+            raise InputError(f'{where}: node "{name}" is not in the topology{did_you_mean(name, self.names)}')
+        return self._indices[str(name)]
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Traffic placed on a network: its flows, and a way to draw its packets a piece at a time.
+
+    The flow columns are [flows]. `src` and `dst` index `Sites.names`, and differ.
+    """
+
+    flow_id: Ints
+    src: Ints
+    dst: Ints
+    #: Each flow's mean rate at speed 1.
+    offered_bps: Floats
+    #: How many packets `chunks` yields in all.
+    packets: int
+    #: The highest class of any packet, plus one.
+    classes: int
+    #: Yields the packets in order of time, with time running `speed` times as fast. Repeats exactly.
+    chunks: Callable[[float], Iterator[Packets]]
+    #: The load wanted on the busiest port, from which the speed follows. None keeps speed 1.
+    load: float | None = None
+    #: A label per flow, such as its 5-tuple.
+    flow_names: Sequence[str] | None = None
+    #: Lines for the user: what was mapped where, which defaults were filled in.
+    notes: tuple[str, ...] = ()
+
+
+@runtime_checkable
+class Traffic(Protocol):
+    """Anything that can be simulated: generated traffic, a trace, a capture."""
+
+    def place(self, sites: Sites, seed: int) -> Workload:
+        """The same sites and seed give the same workload. Raises InputError."""
+        ...

@@ -1,0 +1,58 @@
+"""Rates, times and sizes, as numbers or as text with a unit."""
+
+import re
+from decimal import Decimal
+from numbers import Real
+
+from trafficgen.errors import InputError
+
+PS_PER_S = 10**12
+#: The latest instant of a run, about 104 days. The rest of int64's range is room for sums.
+MAX_TIME_PS = 9 * 10**18
+MAX_PACKET_BYTES = 2**24
+MAX_CLASSES = 8
+
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*(\S*)\s*")
+_PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_RATES = {"": 1} | {
+    prefix + unit: scale
+    for prefix, scale in _PREFIXES.items()
+    for unit in ("", "bps", "b/s", "bit/s", "bits/s", "bit")
+}
+_SECONDS = {"ps": 1, "ns": 10**3, "us": 10**6, "\u00b5s": 10**6, "\u03bcs": 10**6, "ms": 10**9}
+_SECONDS |= {"": PS_PER_S, "s": PS_PER_S, "sec": PS_PER_S, "min": 60 * PS_PER_S, "h": 3600 * PS_PER_S}
+_BYTES = {prefix + unit: scale for prefix, scale in _PREFIXES.items() for unit in ("", "b", "bytes")}
+_BYTES |= {"kib": 2**10, "mib": 2**20, "gib": 2**30}
+
+
+def _quantity(name: str, value: object, units: dict[str, int], example: str) -> Decimal:
+    is_text_or_number = isinstance(value, str | Real) and not isinstance(value, bool)
+    match = _QUANTITY.fullmatch(str(value)[:100]) if is_text_or_number else None
+    if match is None or match[2].lower() not in units:
+        raise InputError(f"{name} must be {example}, not {value!r}")
+    amount = Decimal(match[1])
+    if amount < 0:
+        raise InputError(f"{name} must not be negative, but is {value}")
+    return amount * units[match[2].lower()]
+
+
+def parse_rate_bps(name: str, value: object) -> float:
+    """Bits per second, from a number or text such as `10Gbps`. `MBps` and `MB/s` are bytes per second."""
+    rate = _quantity(name, value, _RATES, "bit/s or a rate such as 10Gbps")
+    return float(rate * 8 if str(value).rstrip().endswith(("Bps", "B/s")) else rate)
+
+
+def parse_time_ps(name: str, value: object) -> int:
+    """Picoseconds, from seconds or text such as `1us`."""
+    time_ps = round(_quantity(name, value, _SECONDS, "seconds or a time such as 1us"))
+    if time_ps > MAX_TIME_PS:
+        raise InputError(f"{name} is {value}, beyond the 104 days that a run can span")
+    return time_ps
+
+
+def parse_bytes(name: str, value: object) -> int:
+    """Bytes, from a number or text such as `64kB` or `1MiB`."""
+    size = _quantity(name, value, _BYTES, "bytes or a size such as 64kB")
+    if size != size.to_integral_value() or size >= 2**62:
+        raise InputError(f"{name} must be a whole number of bytes below 2^62, not {value}")
+    return int(size)
