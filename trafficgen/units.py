@@ -4,6 +4,9 @@ import re
 from decimal import Decimal
 from numbers import Real
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from trafficgen.errors import InputError
 
 PS_PER_S = 10**12
@@ -56,3 +59,16 @@ def parse_bytes(name: str, value: object) -> int:
     if size != size.to_integral_value() or size >= 2**62:
         raise InputError(f"{name} must be a whole number of bytes below 2^62, not {value}")
     return int(size)
+
+
+def transmit_ps(size: ArrayLike, rate_bps: ArrayLike) -> NDArray[np.int64]:
+    """How long `size` bytes take to send, to the nearest picosecond, halves rounded up."""
+    return np.asarray(np.multiply(size, 8.0 * PS_PER_S) / np.asarray(rate_bps) + 0.5).astype(np.int64)
+
+
+def format_time(time_ps: float | None) -> str:
+    """A duration for people to read, such as `12.3 us`."""
+    if time_ps is None or np.isnan(time_ps):
+        return "-"
+    unit = next((unit for unit in ("s", "ms", "us") if abs(time_ps) >= _SECONDS[unit]), "ns")
+    return f"{time_ps / _SECONDS[unit]:.4g} {unit}"

@@ -1,0 +1,114 @@
+"""The model library: models as folders, found by path or by name.
+
+A folder holds `card.json` and `weights.safetensors`. Nothing in it can run code.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from safetensors import SafetensorError
+from safetensors.torch import load, save
+from torch import Tensor
+
+from trafficgen.errors import InputError, did_you_mean
+
+if TYPE_CHECKING:
+    from device_models.measured import MeasuredModel
+    from device_models.scheduler_model import SchedulerModel
+
+FORMAT_VERSION = 1
+CARD, WEIGHTS = "card.json", "weights.safetensors"
+DEFAULT = "default"
+SHIPPED = Path(__file__).parent / "shipped"
+_MAX_CARD_BYTES = 2**24
+_MAX_WEIGHTS_BYTES = 2**31
+
+
+def user_library() -> Path:
+    """Where the user's named models live: $DQN_SIM_MODELS, or dqn-sim/models in their data folder."""
+    data = os.environ.get("XDG_DATA_HOME") or Path.home() / ".local" / "share"
+    return Path(os.environ.get("DQN_SIM_MODELS") or Path(data) / "dqn-sim" / "models")
+
+
+def named_models() -> dict[str, Path]:
+    """Folder by name. A shipped model's name cannot be taken by another."""
+    cards = [*sorted(user_library().glob(f"[!.]*/{CARD}")), *sorted(SHIPPED.glob(f"[!.]*/{CARD}"))]
+    return {card.parent.name: card.parent for card in cards}
+
+
+def find_model(name: str | os.PathLike[str] | None = None) -> Path:
+    """The folder of a model given by path or by name; the shipped model for None."""
+    if name is None:
+        return SHIPPED / DEFAULT
+    if (Path(name) / CARD).exists():
+        return Path(name)
+    named = named_models()
+    if str(name) in named:
+        return named[str(name)]
+    if Path(name).exists():
+        raise InputError(f"{name}: is no model folder, since it holds no {CARD}")
+    raise InputError(
+        f'model "{name}" is neither a folder nor a name in the library{did_you_mean(name, named)}'
+    )
+
+
+def write_model(folder: Path, card: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    """Fill a folder that `atomic.new_folder(path, CARD)` opened. The card must hold `kind`."""
+    weights = save({name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()})
+    (folder / WEIGHTS).write_bytes(weights)
+    stamped = {
+        **card,
+        "format_version": FORMAT_VERSION,
+        "weights_sha256": hashlib.sha256(weights).hexdigest(),
+    }
+    (folder / CARD).write_text(json.dumps(stamped, indent=2) + "\n", encoding="utf-8")
+
+
+def _read(path: Path, limit: int) -> bytes:
+    try:
+        if path.stat().st_size > limit:
+            raise InputError(f"{path}: is larger than {limit // 2**20} MiB, which no model is")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: the model is damaged: {error.strerror}") from None
+
+
+def read_card(folder: Path) -> dict[str, Any]:
+    """Raises InputError if the card is damaged, or from a later release."""
+    text = _read(folder / CARD, _MAX_CARD_BYTES)
+    try:
+        card = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{folder / CARD}: the model is damaged: not JSON ({error})") from None
+    if not isinstance(card, dict) or type(card.get("format_version")) is not int:
+        raise InputError(f"{folder / CARD}: the model is damaged: the card has no format_version")
+    if card["format_version"] != FORMAT_VERSION:
+        versions = f"format version {card['format_version']}, but this release reads {FORMAT_VERSION}"
+        raise InputError(f"{folder / CARD}: the model has {versions}; upgrade dqn-sim")
+    return card
+
+
+def load_model(name: str | os.PathLike[str] | None = None) -> "SchedulerModel | MeasuredModel":
+    """Load a model by path or name. Raises InputError if it is missing or damaged."""
+    folder = find_model(name)
+    card, weights = read_card(folder), _read(folder / WEIGHTS, _MAX_WEIGHTS_BYTES)
+    if hashlib.sha256(weights).hexdigest() != card.get("weights_sha256"):
+        raise InputError(f"{folder / WEIGHTS}: the model is damaged: the weights do not match their checksum")
+    try:
+        tensors = load(weights)
+        if card["kind"] == "measured":
+            from device_models.measured import MeasuredModel
+
+            return MeasuredModel.from_saved(card, tensors)
+        if card["kind"] == "scheduler":
+            from device_models.scheduler_model import SchedulerModel
+
+            return SchedulerModel.from_saved(card, tensors)
+        raise ValueError(f"unknown kind {card['kind']!r}")
+    except (SafetensorError, LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else " ".join(str(error).split())[:200]
+        raise InputError(f"{folder}: the model is damaged: {cause}") from None

@@ -1,0 +1,185 @@
+"""Routes: the ports that each flow crosses, by ECMP over shortest paths or as the user gives them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numba import njit
+from scipy.sparse.csgraph import dijkstra
+
+from dqn_sim.topology.network import Network
+from trafficgen import checks
+from trafficgen.errors import InputError
+from trafficgen.packets import Floats, Ints
+
+#: Ends every route in the table.
+END = -1
+#: Distances are held for this many (destination, node) pairs at a time, never for all pairs.
+_DISTANCE_CELLS = 2**22
+
+#: Node names from source to destination, by (src, dst) or by flow id.
+GivenRoutes = Mapping[Any, Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Routes:
+    """Flow `f` crosses `table[first[f]]`, `table[first[f] + 1]`, ... up to END.
+
+    A position in the table is a cursor: it names a flow and one hop of it.
+    """
+
+    table: Ints
+    first: Ints
+
+    @classmethod
+    def from_ports(cls, paths: Sequence[Sequence[int]]) -> "Routes":
+        table = np.array([port for path in paths for port in (*path, END)], dtype=np.int64)
+        return cls(table, np.cumsum([0] + [len(path) + 1 for path in paths])[:-1])
+
+    @cached_property
+    def flow(self) -> Ints:
+        """Per cursor."""
+        return np.repeat(np.arange(len(self.first)), np.diff(self.first, append=len(self.table)))
+
+    @cached_property
+    def hop(self) -> Ints:
+        """Per cursor, from 0."""
+        return np.arange(len(self.table)) - self.first[self.flow]
+
+    def per_port(self, per_flow: Floats, ports: int) -> Floats:
+        """For each port, the sum over the flows that cross it."""
+        return np.asarray(np.bincount(self.table + 1, per_flow[self.flow], ports + 1)[1:], dtype=np.float64)
+
+    def per_flow(self, per_port: Floats) -> Floats:
+        """For each flow, the sum over the ports that it crosses."""
+        return np.add.reduceat(np.append(per_port, 0.0)[self.table], self.first)
+
+
+def route(
+    network: Network,
+    flow_id: Ints,
+    src: Ints,
+    dst: Ints,
+    given: GivenRoutes | None = None,
+    weight: str | None = None,
+) -> Routes:
+    """Flows without a `given` route take a path of fewest hops, or least total edge attribute `weight`.
+
+    Equal choices are settled by a hash of the flow's id and ends, so they do not depend on the seed or on
+    other flows. Raises InputError if a flow has no route.
+    """
+    for flow in np.flatnonzero(network.sites.component[src] != network.sites.component[dst])[:1]:
+        ends = f'"{network.names[src[flow]]}" to "{network.names[dst[flow]]}"'
+        raise InputError(f"no route from {ends} (flow {flow_id[flow]}): no chain of links joins them")
+    cost = np.ones(network.ports) if weight is None else _link_costs(network, weight)
+    fixed = _given_paths(network, flow_id, src, dst, given or {})
+    flows = [np.repeat(np.array(list(fixed), dtype=np.int64), [len(path) for path in fixed.values()])]
+    ports = [np.array([port for path in fixed.values() for port in path], dtype=np.int64)]
+
+    free = np.delete(np.arange(len(src)), list(fixed))
+    free = free[np.argsort(dst[free], kind="stable")]
+    targets, target_of, toward = *np.unique(dst[free], return_inverse=True), network.adjacency(cost).T.tocsr()
+    step = max(1, _DISTANCE_CELLS // len(network.names))
+    for first in range(0, len(targets), step):
+        batch = slice(*np.searchsorted(target_of, [first, first + step]))
+        distance = dijkstra(toward, indices=targets[first : first + step])
+        walked = _walk(
+            free[batch], target_of[batch] - first, flow_id, src, dst, distance, cost,
+            network.first_port, network.next_node,
+        )  # fmt: skip
+        flows.append(walked[0])
+        ports.append(walked[1])
+
+    flow = np.concatenate([*flows, np.arange(len(src))])
+    table = np.concatenate([*ports, np.full(len(src), END)])[np.argsort(flow, kind="stable")]
+    return Routes(table, np.concatenate([[0], np.flatnonzero(table == END)[:-1] + 1]))
+
+
+@njit(cache=True)
+def _mix(state: int, value: int) -> int:
+    """One round of the SplitMix64 finaliser, cut to 63 bits."""
+    z = np.uint64(state) + np.uint64(value) + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
+
+
+@njit(cache=True)
+def _walk(
+    batch: Ints, row: Ints, flow_id: Ints, src: Ints, dst: Ints, distance: Floats, cost: Floats,
+    first_port: Ints, next_node: Ints,
+) -> tuple[Ints, Ints]:  # fmt: skip
+    flows, ports = [], []
+    options = np.empty(len(next_node), np.int64)
+    for i, flow in enumerate(batch):
+        left, node = distance[row[i]], src[flow]
+        key = _mix(_mix(_mix(0, flow_id[flow]), node), dst[flow])
+        while node != dst[flow]:
+            count = 0
+            for port in range(first_port[node], first_port[node + 1]):
+                beyond = left[next_node[port]]
+                if beyond < left[node] and beyond + cost[port] <= left[node] * (1 + 1e-12):
+                    options[count] = port
+                    count += 1
+            port = options[_mix(key, node) % count]
+            flows.append(flow)
+            ports.append(port)
+            node = next_node[port]
+    return np.array(flows), np.array(ports)
+
+
+def _link_costs(network: Network, weight: str) -> Floats:
+    if weight == "delay":
+        cost = network.delay_ps.astype(np.float64)
+    else:
+        costs: dict[tuple[str, str], float] = {}
+        for a, b, value in network.graph.edges(data=weight):
+            if a == b:
+                continue
+            where = f'routing.weight: link "{a}" - "{b}"'
+            if value is None:
+                raise InputError(f'{where} has no attribute "{weight}"')
+            ends = (str(a), str(b))
+            costs[ends] = min(checks.number(f"{where}: {weight}", value), costs.get(ends, np.inf))
+        costs = {(b, a): value for (a, b), value in costs.items()} | costs
+        pairs = zip(network.node, network.next_node, strict=True)
+        cost = np.array([costs[network.names[a], network.names[b]] for a, b in pairs])
+    # Every link must cost something, or a walk could circle among free ones.
+    return np.maximum(cost, 1e-9 * cost.max()) if cost.any() else np.ones(network.ports)
+
+
+def _given_paths(
+    network: Network, flow_id: Ints, src: Ints, dst: Ints, given: GivenRoutes
+) -> dict[int, list[int]]:
+    """Ports by flow index. A route for a flow id goes before one for its pair."""
+    by_pair: dict[tuple[int, int], list[int]] = {}
+    by_id: dict[int, list[int]] = {}
+    for key, names in given.items():
+        where = f"the route for {key}"
+        nodes = [network.sites.index(name, where) for name in names]
+        if len(nodes) < 2:
+            raise InputError(f"{where}: must list at least its source and its destination")
+        path = []
+        for a, b in pairwise(nodes):
+            if (port := network.port(a, b)) is None:
+                raise InputError(f'{where}: no link joins "{network.names[a]}" and "{network.names[b]}"')
+            path.append(port)
+        if isinstance(key, tuple):
+            if [network.sites.index(name, where) for name in key] != [nodes[0], nodes[-1]]:
+                raise InputError(f'{where}: runs from "{names[0]}" to "{names[-1]}" instead')
+            by_pair[nodes[0], nodes[-1]] = path
+        else:
+            by_id[checks.whole(f"{where}: a key that is no (src, dst) pair", key)] = path
+    for unknown in np.setdiff1d(list(by_id), flow_id)[:1]:
+        raise InputError(f"the route for {unknown}: the traffic has no flow with that id")
+    fixed = {}
+    for flow in range(len(src) if given else 0):
+        if chosen := by_id.get(int(flow_id[flow])) or by_pair.get((int(src[flow]), int(dst[flow]))):
+            if (network.node[chosen[0]], network.next_node[chosen[-1]]) != (src[flow], dst[flow]):
+                ends = f'"{network.names[src[flow]]}" to "{network.names[dst[flow]]}"'
+                raise InputError(f"the route for {flow_id[flow]}: must run from {ends}, as that flow does")
+            fixed[flow] = chosen
+    return fixed

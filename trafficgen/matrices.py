@@ -1,0 +1,69 @@
+"""Traffic matrices: who sends to whom, and how much."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from trafficgen.errors import InputError
+from trafficgen.packets import Floats, Ints, Sites
+from trafficgen.units import parse_rate_bps
+
+PATTERNS = ("uniform", "permutation", "incast")
+#: Beyond this many pairs, `uniform` gives each host an equal number of random partners.
+MAX_UNIFORM_PAIRS = 65_536
+
+
+class Demands(NamedTuple):
+    src: Ints
+    dst: Ints
+    rate_bps: Floats
+
+
+def pattern(name: str, sites: Sites, rng: np.random.Generator, target: int | None = None) -> Demands:
+    """One of PATTERNS, at equal rates, among hosts that can reach each other. `target` receives an incast."""
+    parts = [sites.hosts[sites.component[sites.hosts] == part] for part in np.unique(sites.component)]
+    if name == "incast":
+        sink = int(max(parts, key=len)[0]) if target is None else target
+        src = sites.hosts[(sites.component[sites.hosts] == sites.component[sink]) & (sites.hosts != sink)]
+        pairs = [(src, np.full(len(src), sink))]
+    else:
+        partners = 1 if name == "permutation" else max(1, MAX_UNIFORM_PAIRS // len(sites.hosts))
+        pairs = [_regular_pairs(hosts, partners, rng) for hosts in parts if len(hosts) > 1]
+    if not any(len(src) for src, _ in pairs):
+        raise InputError("no route: the topology has no two hosts that can reach each other")
+    src, dst = map(np.concatenate, zip(*pairs, strict=True))
+    order = np.lexsort((dst, src))
+    return Demands(src[order], dst[order], np.full(len(src), 1e6))
+
+
+def _regular_pairs(hosts: Ints, partners: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """Every host sends to, and receives from, `partners` others, or all the others."""
+    ring = rng.permutation(hosts)
+    steps = np.arange(1, min(partners + 1, len(ring)))
+    positions = np.arange(len(ring))[:, None] + steps
+    return np.repeat(ring, len(steps)), ring[positions.ravel() % len(ring)]
+
+
+def given(matrix: Mapping[Any, Any], sites: Sites) -> Demands:
+    """From `{(src, dst): rate}` or `{src: {dst: rate}}`. Zero rates and the diagonal are left out."""
+    entries = []
+    for key, value in matrix.items():
+        if isinstance(value, Mapping):
+            entries += [(key, dst, rate) for dst, rate in value.items()]
+        elif isinstance(key, tuple) and len(key) == 2:
+            entries.append((*key, value))
+        else:
+            raise InputError(f"traffic.matrix: {key!r} must be a (src, dst) pair, or hold {{dst: rate}}")
+    rows = [
+        (
+            sites.index(src, "traffic.matrix"),
+            sites.index(dst, "traffic.matrix"),
+            parse_rate_bps(f'traffic.matrix: the rate from "{src}" to "{dst}"', rate),
+        )
+        for src, dst, rate in entries
+    ]
+    rows = [(src, dst, rate) for src, dst, rate in rows if src != dst and rate > 0]
+    if not rows:
+        raise InputError("traffic.matrix: has no positive rate between two different nodes")
+    return Demands(*map(np.array, zip(*rows, strict=True)))
