@@ -10,6 +10,8 @@ from trafficgen.units import MAX_CLASSES, parse_bytes
 
 SCHEDULERS = ("fifo", "sp", "wfq", "drr", "wrr")
 FIFO, SP, WFQ, DRR, WRR = range(len(SCHEDULERS))
+#: While a port is idle, RED's average decays as if packets of this size kept finding it empty.
+RED_IDLE_BYTES = 500
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 from dqn_sim.topology.network import Network
 from trafficgen import checks
 from trafficgen.errors import InputError
+from trafficgen.hashing import mix
 from trafficgen.packets import Floats, Ints
 
 #: Ends every route in the table.
@@ -99,15 +100,6 @@ def route(
 
 
 @njit(cache=True)
-def _mix(state: int, value: int) -> int:
-    """One round of the SplitMix64 finaliser, cut to 63 bits."""
-    z = np.uint64(state) + np.uint64(value) + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
-
-
-@njit(cache=True)
 def _walk(
     batch: Ints, row: Ints, flow_id: Ints, src: Ints, dst: Ints, distance: Floats, cost: Floats,
     first_port: Ints, next_node: Ints,
@@ -116,7 +108,7 @@ def _walk(
     options = np.empty(len(next_node), np.int64)
     for i, flow in enumerate(batch):
         left, node = distance[row[i]], src[flow]
-        key = _mix(_mix(_mix(0, flow_id[flow]), node), dst[flow])
+        key = mix(mix(mix(0, flow_id[flow]), node), dst[flow])
         while node != dst[flow]:
             count = 0
             for port in range(first_port[node], first_port[node + 1]):
@@ -124,7 +116,7 @@ def _walk(
                 if beyond < left[node] and beyond + cost[port] <= left[node] * (1 + 1e-12):
                     options[count] = port
                     count += 1
-            port = options[_mix(key, node) % count]
+            port = options[mix(key, node) % count]
             flows.append(flow)
             ports.append(port)
             node = next_node[port]

@@ -73,7 +73,7 @@ def leaf_spine(
 def fat_tree(
     k: int = 4, *, pods: int | None = None, rate: Quantity = "10Gbps", delay: Quantity = 0
 ) -> nx.Graph:
-    """Three tiers (edge, agg, core) of `k`-port switches; `k` pods of k²/4 hosts unless `pods` says fewer."""
+    """Three tiers (edge, agg, core) of `k`-port switches, in `pods` pods (default `k`) of k²/4 hosts."""
     half, odd = divmod(_count("k", k, 2, 90), 2)
     if odd:
         raise InputError(f"topology.k must be even, not {k}")
@@ -99,7 +99,7 @@ def _backbone(name: str, *, hosts: int = 0, rate: Quantity = "10Gbps", delay: Qu
 
 
 def preset(name: str, **options: Any) -> nx.Graph:
-    """fattree16, fattree64 (a 4-ary 3-tree), fattree128, abilene or geant, with `rate` and `delay` options."""
+    """fattree16, fattree64 (a 4-ary 3-tree), fattree128, abilene or geant. Takes `rate` and `delay`."""
     trees = {"fattree16": (4, 4), "fattree64": (8, 4), "fattree128": (8, 8)}
     backbones = {"abilene": "topozoo/Abilene", "geant": "topozoo/Geant2012"}
     if checks.choice("topology", name, (*trees, *backbones)) in trees:

@@ -77,6 +77,13 @@ class Network:
         """[nodes + 1]: node `n` owns the ports from `first_port[n]` up to `first_port[n + 1]`."""
         return np.searchsorted(self.node, np.arange(len(self.names) + 1))
 
+    @cached_property
+    def ports_by_switch(self) -> dict[Switch, Ints]:
+        """The ports that behave in each distinct way."""
+        number: dict[Switch, int] = {}
+        of_port = np.array([number.setdefault(switch, len(number)) for switch in self.switches])[self.node]
+        return {switch: np.flatnonzero(of_port == i) for switch, i in number.items() if i in of_port}
+
     def port(self, node: int, next_node: int) -> int | None:
         """The port between two nodes, by their indices; None if they have no link."""
         first, end = self.first_port[node : node + 2]
@@ -160,7 +167,10 @@ def _links(graph: nx.Graph, source: str) -> tuple[dict[tuple[int, int], tuple[fl
         if ends in links:
             counts["parallel links were added to their twins' rate"] += 1
             rate_bps, delay_ps = rate_bps + links[ends][0], min(delay_ps, links[ends][1])
-        links[ends[0], ends[1]] = checks.number(f"{where}: rate in bit/s", rate_bps, 1, MAX_RATE_BPS), delay_ps
+        links[ends[0], ends[1]] = (
+            checks.number(f"{where}: rate in bit/s", rate_bps, 1, MAX_RATE_BPS),
+            delay_ps,
+        )
     # Links are full duplex: a direction that the graph does not describe mirrors the other.
     links = {(b, a): link for (a, b), link in links.items()} | links
     return links, [f"{source}: {count} {what}" for what, count in counts.items()]

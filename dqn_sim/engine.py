@@ -1,0 +1,42 @@
+"""What the two engines have in common: how they are driven, and what they hand back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from trafficgen.packets import Ints, Packets
+
+#: The time recorded for a packet that was dropped.
+DROPPED = -1
+#: Later than anything that happens.
+NEVER = 2**63 - 1
+
+
+class Records(NamedTuple):
+    """Final results, in any order. A cursor is a position in the route table: a flow and a hop."""
+
+    #: [4, hops]: packet id, cursor, arrival, departure or DROPPED.
+    hops: Ints
+    #: [6, packets]: packet id, cursor of its last port, size, class, time sent, time received or DROPPED.
+    ends: Ints
+
+
+@dataclass
+class Convergence:
+    """How IRSA fared. The DES does not iterate, and leaves this as it is."""
+
+    #: The most sweeps that any window took.
+    iterations: int = 0
+    converged: bool = True
+    #: The largest share of a window's arrivals that still moved when the network's outputs were held.
+    residual: float = 0.0
+
+
+class Engine(Protocol):
+    convergence: Convergence
+
+    def advance(self, packets: Packets, until_ps: int) -> Records:
+        """Take the next packets, numbered on from the last, and run up to but not including `until_ps`.
+
+        No later packet may be sent before `until_ps`. With NEVER, the network drains.
+        """
+        ...

@@ -1,0 +1,90 @@
+"""A scenario: a network, traffic placed on it and routed, checked and ready for either engine."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dqn_sim.engine import NEVER
+from dqn_sim.routing import GivenRoutes, Routes, route
+from dqn_sim.topology.network import Network
+from trafficgen import checks
+from trafficgen.errors import InputError
+from trafficgen.packets import Floats, Packets, Sites, Traffic, Workload
+from trafficgen.units import MAX_CLASSES, PS_PER_S
+
+#: Times and sums of times stay below this, a little short of int64's end.
+_CLOCK_LIMIT_PS = 9.2e18
+
+
+@dataclass(frozen=True)
+class Scenario:
+    network: Network
+    workload: Workload
+    routes: Routes
+    seed: int
+    #: How much faster than its own pace the workload runs, to reach the load that it asks for.
+    speed: float
+    #: Offered load per port.
+    load: Floats
+
+    @classmethod
+    def build(
+        cls,
+        network: Network,
+        traffic: Traffic,
+        seed: int,
+        routes: GivenRoutes | None = None,
+        route_weight: str | None = None,
+        sites: Sites | None = None,
+    ) -> "Scenario":
+        """Place and route the traffic. Raises InputError."""
+        if not isinstance(traffic, Traffic):
+            raise InputError(f"traffic must be Generated, Trace or Capture, not {type(traffic).__name__}")
+        seed = checks.whole("seed", seed, 0, 2**62)
+        workload = traffic.place(sites or network.sites, seed)
+        routed = route(network, workload.flow_id, workload.src, workload.dst, routes, route_weight)
+        load = routed.per_port(workload.offered_bps, network.ports) / network.rate_bps
+        speed = 1.0 if workload.load is None else workload.load / load.max()
+        return cls(network, workload, routed, seed, speed, load * speed)
+
+    def windows(self, size: int) -> Iterator[tuple[Packets, int]]:
+        """The packets, `size` at a time, each batch with the time of the next packet, or NEVER.
+
+        Raises InputError on reaching a packet that the network cannot carry.
+        """
+        held: list[Packets] = []
+        for chunk in self._checked_chunks():
+            held.append(chunk)
+            if sum(map(len, held)) > size:
+                packets = Packets.join(held)
+                whole = (len(packets) - 1) // size * size
+                for first in range(0, whole, size):
+                    yield packets[first : first + size], int(packets.time_ps[first + size])
+                held = [packets[whole:]]
+        if not held:
+            raise InputError("traffic: has no packets")
+        yield Packets.join(held), NEVER
+
+    def _checked_chunks(self) -> Iterator[Packets]:
+        network, routes = self.network, self.routes
+        weights = np.array([len(switch.weights) or MAX_CLASSES for switch in network.switches])[network.node]
+        classes = np.minimum.reduceat(np.append(weights, MAX_CLASSES)[routes.table], routes.first)
+        ps_per_byte = routes.per_flow(8 * PS_PER_S / network.rate_bps)
+        # While a packet is under way it propagates or some port works, which bounds when it can end.
+        longest_ps = routes.per_flow(network.delay_ps.astype(np.float64)).max()
+        for chunk in filter(len, self.workload.chunks(self.speed)):
+            for row in np.flatnonzero(chunk.cls >= classes[chunk.flow])[:1]:
+                flow, cls = chunk.flow[row], chunk.cls[row]
+                port = next(port for port in routes.table[routes.first[flow] :] if weights[port] <= cls)
+                raise InputError(
+                    f"class {cls} (flow {self.workload.flow_id[flow]}) has no weight at node "
+                    f'"{network.names[network.node[port]]}", which has {weights[port]}; give switch.weights one '
+                    "per class"
+                )
+            longest_ps += (chunk.size * ps_per_byte[chunk.flow]).sum()
+            if chunk.time_ps[-1] + longest_ps > _CLOCK_LIMIT_PS:
+                raise InputError(
+                    "the run could outlast the 106 days of the picosecond clock; check rates and delays"
+                )
+            yield chunk
