@@ -1,0 +1,271 @@
+"""The record framing of pcap and pcapng: where each frame lies, its time and its length on the wire."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from trafficgen.errors import InputError
+from trafficgen.files import CutShortError, pieces
+from trafficgen.packets import Ints
+from trafficgen.units import MAX_PACKET_BYTES, PS_PER_S
+
+Bytes = NDArray[np.uint8]
+
+MAX_RECORD_BYTES = MAX_PACKET_BYTES + 2**17
+MAX_INTERFACES = 2**15
+BATCH = 2**15
+#: The rows of a batch of records.
+SECONDS, PS, SIZE, INTERFACE, LINK_TYPE, START, END = range(7)
+
+# Magic number -> big-endian?, picoseconds per tick, bytes of a record's header.
+_PCAP = {
+    magic.to_bytes(4, order): (order == "big", tick_ps, header)  # type: ignore[arg-type]
+    for magic, tick_ps, header in ((0xA1B2C3D4, 10**6, 16), (0xA1B23C4D, 1000, 16), (0xA1B2CD34, 10**6, 24))
+    for order in ("big", "little")
+}
+_SECTION_MAGIC = b"\n\r\r\n"
+_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
+# Why a compiled scan stopped.
+_MORE, _FULL, _DESCRIPTION, _BAD_LENGTH, _BAD_SIZE, _BAD_INTERFACE = range(6)
+_FAULTS = {
+    _BAD_LENGTH: f"has an impossible length (a record holds at most {MAX_PACKET_BYTES >> 20} MiB)",
+    _BAD_SIZE: f"claims a frame of more than {MAX_PACKET_BYTES >> 20} MiB",
+    _BAD_INTERFACE: "names an interface that the file does not describe",
+}
+_FAR_SECONDS = 2**60
+
+
+def is_capture(start: bytes) -> bool:
+    return start[:4] in _PCAP or start[:4] == _SECTION_MAGIC
+
+
+@dataclass(frozen=True)
+class Interface:
+    name: str
+    link_type: int
+    ticks_per_second: int = 10**6
+    offset_seconds: int = 0
+
+
+class Records:
+    """One pass over a capture, in bounded memory. Raises InputError if it is no capture, or damaged.
+
+    Iterating yields a buffer and an int64 table [7, frames], whose START and END rows point into the buffer.
+    Both are overwritten by the next step. The attributes are complete once the pass has ended.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        #: Numbered through all sections, as Wireshark does.
+        self.interfaces: list[Interface] = []
+        self.cut_short = False
+        self._counts = np.zeros(2, dtype=np.int64)
+        self._pieces = pieces(path)
+        self._data = np.empty(2**22, dtype=np.uint8)
+        self._at = self._end = self._passed = self._sections = 0
+        self._table = np.empty((7, BATCH), dtype=np.int64)
+        self._big = False
+        self._first_of_section = 0
+        self._clocks = np.empty((MAX_INTERFACES, 3), dtype=np.int64)
+
+    @property
+    def untimed(self) -> int:
+        """Frames that have no time, which are left out."""
+        return int(self._counts[0])
+
+    @property
+    def empty(self) -> int:
+        """Frames of no length, which are left out."""
+        return int(self._counts[1])
+
+    def __iter__(self) -> Iterator[tuple[Bytes, Ints]]:
+        self._fill()
+        start = self._data[: min(self._end, 24)].tobytes()
+        if not start and not self.cut_short:
+            raise InputError(f"{self.path}: is empty")
+        if len(start) < 24 and (is_capture(start) or self.cut_short):
+            raise InputError(f"{self.path}: is cut short inside its header, and holds no packets")
+        if not is_capture(start):
+            is_text = start.startswith((b"\xff\xfe", b"\xef\xbb\xbf")) or min(start) >= 9
+            mend = "for a table of packets use traffic=trace" if is_text else "convert it with editcap"
+            raise InputError(f"{self.path}: is not a pcap or pcapng capture; {mend}")
+        pcap = _PCAP.get(start[:4])
+        if pcap:
+            # The upper bits of the link type say whether frames end in a checksum.
+            link_type = struct.unpack_from(">I" if pcap[0] else "<I", start, 20)[0] & 0xFFFF
+            self.interfaces.append(Interface("", link_type))
+            self._at = 24
+        while True:
+            place = self._data, self._at, self._end, self._table, self._counts
+            if pcap:
+                self._at, count, stop = _scan_pcap(*place, *pcap, link_type)
+            else:
+                clocks = self._clocks[self._first_of_section : len(self.interfaces)]
+                self._at, count, stop = _scan_pcapng(*place, self._big, clocks, self._first_of_section)
+            if count:
+                yield self._data, self._table[:, :count]
+            if stop in _FAULTS:
+                raise self._damage(_FAULTS[stop])
+            if stop == _DESCRIPTION:
+                self._describe()
+            elif stop == _MORE and not self._fill():
+                self.cut_short |= self._at < self._end
+                return
+
+    def _fill(self) -> bool:
+        """Move what is left to the front of the buffer and read more. False at the end of the file."""
+        left = self._end - self._at
+        self._data[:left] = self._data[self._at : self._end]
+        self._passed += self._at
+        self._at, self._end = 0, left
+        try:
+            for piece in self._pieces:
+                end = self._end + len(piece)
+                if end > len(self._data):
+                    self._data = np.resize(self._data, 2 * end)
+                self._data[self._end : end] = np.frombuffer(piece, dtype=np.uint8)
+                self._end = end
+                if end - left >= 2**20:
+                    break
+        except CutShortError:
+            self.cut_short = True
+        return self._end > left
+
+    def _damage(self, what: str) -> InputError:
+        return InputError(
+            f"{self.path}, byte {self._passed + self._at:,}: the capture is damaged: a record {what}; "
+            "copy it again, or save its readable part with editcap"
+        )
+
+    def _describe(self) -> None:
+        """Take in a section's or an interface's block, which the scan has found whole."""
+        head = self._data[self._at : self._at + 12].tobytes()
+        is_section = head.startswith(_SECTION_MAGIC)
+        if is_section:
+            self._big = head[8] == 0x1A
+        order = ">" if self._big else "<"
+        length = struct.unpack_from(order + "I", head, 4)[0]
+        body = self._data[self._at + 8 : self._at + length - 4].tobytes()
+        if len(body) < 8 or (is_section and struct.unpack_from(order + "IH", body) != (0x1A2B3C4D, 1)):
+            raise self._damage("is no pcapng 1 section or interface")
+        if max(len(self.interfaces), self._sections) >= MAX_INTERFACES:
+            raise InputError(
+                f"{self.path}: has more than {MAX_INTERFACES:,} interfaces or sections, the limit"
+            )
+        if is_section:
+            self._sections += 1
+            self._first_of_section = len(self.interfaces)
+        else:
+            interface = self._interface(body, order)
+            clock = interface.link_type, interface.ticks_per_second, interface.offset_seconds
+            self._clocks[len(self.interfaces)] = clock
+            self.interfaces.append(interface)
+        self._at += length
+
+    def _interface(self, body: bytes, order: str) -> Interface:
+        name, ticks, offset, at = "", 10**6, 0, 8
+        while at + 4 <= len(body):
+            code, length = struct.unpack_from(order + "HH", body, at)
+            value = body[at + 4 : at + 4 + length]
+            if code == 0:
+                break
+            if code == 2:
+                name = "".join(filter(str.isprintable, value[:200].decode(errors="replace")))
+            elif code == 9 and value:
+                ticks = 2 ** (value[0] & 0x7F) if value[0] & 0x80 else 10 ** value[0]
+            elif code == 14 and len(value) == 8:
+                offset = struct.unpack(order + "q", value)[0]
+            at += 4 + (length + 3) // 4 * 4
+        if ticks > 2**62 or abs(offset) > _FAR_SECONDS:
+            raise self._damage("gives an interface an impossible clock")
+        return Interface(name, struct.unpack_from(order + "H", body)[0], ticks, offset)
+
+
+@njit(cache=True)
+def _u32(data: Bytes, at: int, big: bool) -> int:
+    a, b, c, d = np.int64(data[at]), np.int64(data[at + 1]), np.int64(data[at + 2]), np.int64(data[at + 3])
+    return int(a << 24 | b << 16 | c << 8 | d if big else d << 24 | c << 16 | b << 8 | a)
+
+
+@njit(cache=True)
+def _scan_pcap(
+    data: Bytes, at: int, end: int, out: Ints, counts: Ints, big: bool, tick_ps: int, header: int, link: int
+) -> tuple[int, int, int]:
+    count = 0
+    while at + header <= end:
+        if count == out.shape[1]:
+            return at, count, _FULL
+        captured, size = _u32(data, at + 8, big), _u32(data, at + 12, big)
+        if captured > MAX_PACKET_BYTES:
+            return at, count, _BAD_LENGTH
+        if size > MAX_PACKET_BYTES:
+            return at, count, _BAD_SIZE
+        if at + header + captured > end:
+            break
+        if size or captured:
+            ps = _u32(data, at + 4, big) * tick_ps
+            out[SECONDS, count], out[PS, count] = _u32(data, at, big) + ps // PS_PER_S, ps % PS_PER_S
+            out[SIZE, count], out[INTERFACE, count], out[LINK_TYPE, count] = size or captured, 0, link
+            out[START, count], out[END, count] = at + header, at + header + captured
+            count += 1
+        else:
+            counts[1] += 1
+        at += header + captured
+    return at, count, _MORE
+
+
+@njit(cache=True)
+def _scan_pcapng(
+    data: Bytes, at: int, end: int, out: Ints, counts: Ints, big: bool, clocks: Ints, first: int
+) -> tuple[int, int, int]:
+    count = 0
+    while at + 12 <= end:
+        if count == out.shape[1]:
+            return at, count, _FULL
+        kind = _u32(data, at, big)
+        order = data[at + 8] == 0x1A if kind == _SECTION else big
+        length = _u32(data, at + 4, order)
+        if length < 12 or length > MAX_RECORD_BYTES:
+            return at, count, _BAD_LENGTH
+        # Some writers leave the padding out of the length.
+        padded = (length + 3) // 4 * 4
+        if at + padded > end:
+            break
+        if (_u32(data, at + padded - 4, order) + 3) // 4 * 4 != padded:
+            return at, count, _BAD_LENGTH
+        if kind in (_SECTION, _INTERFACE):
+            return at, count, _DESCRIPTION if length == padded else _BAD_LENGTH
+        if kind == _SIMPLE_PACKET:
+            counts[0] += 1
+        elif kind in (_PACKET, _OLD_PACKET):
+            if length < 32 or _u32(data, at + 20, big) > length - 32:
+                return at, count, _BAD_LENGTH
+            captured, size = _u32(data, at + 20, big), _u32(data, at + 24, big)
+            interface = _u32(data, at + 8, big)
+            if kind == _OLD_PACKET:
+                interface = interface >> 16 if big else interface & 0xFFFF
+            if max(size, captured) > MAX_PACKET_BYTES:
+                return at, count, _BAD_SIZE
+            if interface >= len(clocks):
+                return at, count, _BAD_INTERFACE
+            if size or captured:
+                ticks = np.uint64(_u32(data, at + 12, big) << 32 | _u32(data, at + 16, big))
+                per_second = np.uint64(clocks[interface, 1])
+                seconds = min(ticks // per_second, np.uint64(_FAR_SECONDS))
+                out[SECONDS, count] = np.int64(seconds) + clocks[interface, 2]
+                # A float is exact here: the fraction has at most 12 digits that count.
+                ps = round((ticks % per_second) * (PS_PER_S / per_second))
+                out[PS, count] = min(ps, PS_PER_S - 1)
+                out[SIZE, count], out[INTERFACE, count] = size or captured, first + interface
+                out[LINK_TYPE, count] = clocks[interface, 0]
+                out[START, count], out[END, count] = at + 28, at + 28 + captured
+                count += 1
+            else:
+                counts[1] += 1
+        at += padded
+    return at, count, _MORE
