@@ -1,0 +1,161 @@
+"""Topologies as tables: a link per row, or an adjacency matrix."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+from dqn_sim.topology.draft import MAX_LINKS, Attributes, Draft
+from trafficgen.documents import parse_document
+from trafficgen.errors import InputError, InputWarning
+from trafficgen.tables.headings import heading
+from trafficgen.tables.rows import NUMBER, Rows, with_point
+from trafficgen.tables.square import Square, as_square
+from trafficgen.text import shown
+
+_STARTS = ("src", "source", "from", "origin", "start", "head", "srcnode", "sourcenode", "fromnode")
+_STOPS = ("dst", "dest", "destination", "target", "to", "end", "tail", "dstnode", "targetnode", "tonode")
+#: Names for a link's two ends.
+ENDS = (
+    *((a, b) for a in _STARTS for b in _STOPS),
+    *(
+        (stem + a, stem + b)
+        for stem in ("node", "n", "end", "switch", "router", "device", "site")
+        for a, b in ("12", "ab", "az")
+    ),
+    ("u", "v"),
+    ("a", "b"),
+)
+
+
+def by_unit(cell: str) -> str | None:
+    """`rate` or `delay`, if the cell's unit tells."""
+    if re.search(r"\d\s*([kmgt]|[kmgt]?(bps|b/s|bits?(/s)?))$", cell[-40:], re.IGNORECASE):
+        return "rate"
+    return "delay" if re.search(r"\d\s*([mun\u00b5\u03bcp]?s|sec)$", cell[-40:], re.IGNORECASE) else None
+
+
+def parse_table(rows: Rows, form: str | None, values: Sequence[str]) -> Draft:
+    """`form` is `edges`, `adjacency` or None to tell by the content. `values` says what bare numbers are."""
+    if len(rows) > MAX_LINKS + 20:
+        raise InputError(f"{rows.source}: has more than {MAX_LINKS:,} links, the limit")
+    header = _header(rows)
+    square = (
+        None if form == "edges" or (header and form is None and header[2] != ("a", "b")) else as_square(rows)
+    )
+    if square and (form or square.is_hollow or square.names or len(square.rows) > 4 or _is_binary(square)):
+        return _from_adjacency(square, rows.source, values)
+    if form == "adjacency" or (
+        not header and len(rows.lists()[-1][1]) > 5 and "{" not in str(rows.cells[-1])
+    ):
+        raise InputError(
+            f"{rows.source}: is neither a square adjacency matrix nor a list of links under a header such as src,dst"
+        )
+    return _from_edges(rows, header, values)
+
+
+def _header(rows: Rows) -> tuple[int, list[str], tuple[str, str]] | None:
+    """How many rows end with the header, its cells, and the names of the two ends in it."""
+    top = [cells for _, cells in rows.lists(20)]
+    for skipped, cells in [
+        *enumerate(top, 1),
+        *((0, cells) for cells in rows.comments if len(cells) == len(top[0])),
+    ]:
+        names = {heading(cell)[0] for cell in cells}
+        for ends in ENDS:
+            # Nodes may be called a and b, but a header has no numbers, and its words are not used below it.
+            is_data = (
+                any(map(NUMBER.match, cells)) or (ends in ENDS[-12:] or len(ends[0]) < 3) and len(cells) < 3
+            )
+            if names.issuperset(ends) and not is_data and not _are_nodes(cells, top[skipped:]):
+                return skipped, cells, ends
+    return None
+
+
+def _are_nodes(cells: list[str], below: list[list[str]]) -> bool:
+    return any(set(row) & set(cells) - {""} and row != cells for row in below)
+
+
+def _from_edges(
+    rows: Rows, header: tuple[int, list[str], tuple[str, str]] | None, values: Sequence[str]
+) -> Draft:
+    draft = Draft(rows.source, directed=True)
+    lists = rows.lists()
+    if header:
+        skipped, names, ends = header
+        a, b = ([heading(name)[0] for name in names].index(end) for end in ends)
+        for place, cells in lists[skipped:]:
+            if len(cells) > len(names):
+                raise InputError(f"{place}: has {len(cells)} cells, but the header has {len(names)}")
+            if cells != names:
+                cells += [""] * (len(names) - len(cells))
+                own = {names[at]: with_point(cell) for at, cell in enumerate(cells) if at not in (a, b)}
+                draft.add_link(cells[a], cells[b], own, place)
+    else:
+        while len(lists) > 1 and len(lists[0][1]) == 1:
+            del lists[0]
+        for place, cells in lists:
+            if len(cells) < 2:
+                raise InputError(
+                    f"{place}: needs the two ends of a link, but has only {shown(' '.join(cells))}"
+                )
+            draft.add_link(cells[0], cells[1], _unnamed(cells[2:], values, place), place)
+    draft.declare_ends()
+    pairs = {(link.a, link.b) for link in draft.links if link.a != link.b}
+    both = sum((b, a) in pairs for a, b in pairs)
+    draft.directed = both > 0
+    if 0 < both < len(pairs):
+        warnings.warn(
+            f"{rows.source}: {both // 2} links are listed both ways, and were read as one link's two directions; "
+            "list parallel links the same way round",
+            InputWarning,
+            stacklevel=2,
+        )
+    return draft
+
+
+def _unnamed(cells: list[str], values: Sequence[str], place: str) -> Attributes:
+    if cells and cells[0].startswith("{"):
+        # networkx's write_edgelist ends each line with a dict.
+        attributes = parse_document(" ".join(cells), place)
+        return attributes if isinstance(attributes, dict) else {}
+    attributes = {}
+    for at, cell in enumerate(cells):
+        name = values[at] if at < len(values) else by_unit(cell)
+        if cell and (name is None or name in attributes):
+            raise InputError(
+                f"{place}: nothing says what {shown(cell)} is; add a header such as src,dst,rate,delay, "
+                "or name the columns after the two ends, as in topology.values=[weight]"
+            )
+        if cell and name:
+            attributes[name] = with_point(cell)
+    return attributes
+
+
+def _is_binary(square: Square) -> bool:
+    return all(re.fullmatch(r"|[01](\.0*)?(e\+00)?", cell) for _, cells in square.rows for cell in cells)
+
+
+def _from_adjacency(square: Square, source: str, values: Sequence[str]) -> Draft:
+    names = square.names or [str(at) for at in range(len(square.rows))]
+    entries = {
+        (row, column): cell
+        for row, (_, cells) in enumerate(square.rows)
+        for column, cell in enumerate(cells)
+        if cell and not re.fullmatch(r"0*\.?0*(e[-+]?\d+)?\s*[^\d]*", cell)
+    }
+    draft = Draft(source, directed=any(entries.get((b, a), cell) != cell for (a, b), cell in entries.items()))
+    for name in names:
+        draft.add_node(name, {}, source)
+    is_binary = not values and _is_binary(square)
+    for (row, column), cell in entries.items():
+        place = square.rows[row][0]
+        meaning = values[0] if values else by_unit(cell)
+        if meaning is None and not is_binary and cell != "1":
+            raise InputError(
+                f"{place}: nothing says what {shown(cell)} is; set topology.values to rate, delay or weight"
+            )
+        if draft.directed or row <= column or (column, row) not in entries:
+            draft.add_link(names[row], names[column], {meaning: cell} if meaning else {}, place)
+    if square.names is None:
+        draft.notes.append(f"{source}: the matrix names no nodes, so they are 0 to {len(names) - 1}")
+    return draft

@@ -1,0 +1,56 @@
+"""Public topologies from the topohub package: the Topology Zoo, SNDlib with its demands, and more."""
+
+import json
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import networkx as nx
+import topohub
+
+from dqn_sim.topology.attributes import Choices, build_graph
+from dqn_sim.topology.files import as_words
+from dqn_sim.topology.node_link import parse_node_link
+from trafficgen.errors import InputError, did_you_mean
+from trafficgen.text import shown
+
+_DATA = Path(topohub.__file__).parent / "data"
+
+
+@cache
+def topohub_names() -> tuple[str, ...]:
+    """Every name, such as `sndlib/geant` or `topozoo/Abilene`."""
+    return tuple(
+        sorted(path.relative_to(_DATA).as_posix().removesuffix(".json") for path in _DATA.rglob("*.json"))
+    )
+
+
+def load_topohub(
+    name: str,
+    *,
+    rate: float | str | None = None,
+    delay: float | str | None = None,
+    hosts: str | Sequence[str] | None = None,
+) -> nx.Graph:
+    """The topology with its demands, in `graph.graph["demands"]`. Raises InputError.
+
+    The group before the slash may be left out where the rest is unique. topohub has no link rates, so every
+    link gets `rate`. Without `delay`, a link's follows from its length. `hosts` is as for `read_topology`.
+    """
+    choices = Choices(rate, delay, hosts=as_words(hosts))
+    key = _find(str(name))
+    return build_graph(parse_node_link(json.loads((_DATA / f"{key}.json").read_bytes()), key), choices)
+
+
+def _find(name: str) -> str:
+    wanted = name.strip().lower()
+    found = [key for key in topohub_names() if f"/{key}".lower().endswith(f"/{wanted}")]
+    if len(found) > 1:
+        raise InputError(f"topology.name: {shown(name)} may be {' or '.join(found[:4])}; give the whole name")
+    if not found:
+        short = {key.rpartition("/")[2]: key for key in topohub_names()}
+        hint = (
+            did_you_mean(name, topohub_names() if "/" in name else short) or "; names look like sndlib/geant"
+        )
+        raise InputError(f"topology.name: topohub has no {shown(name)}{hint}")
+    return found[0]

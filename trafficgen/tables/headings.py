@@ -1,0 +1,20 @@
+"""Column and attribute names, whatever their letter case, spacing and unit."""
+
+import re
+
+_UNITS = (
+    r"[mun\u00b5\u03bcp]?s|[mun]?secs?|(?:milli|micro|nano|pico)?seconds?|min|minutes|bits?|bytes?|octets|b|kb|kib"
+    r"|[kmgt]?(?:bps|b/s|bits?/s)|[kmgt]bits?|km"
+)
+_IN_BRACKETS = re.compile(r"(.+?)\s*[(\[]\s*(?:in )?([^()\[\]]*?)\s*[)\]]")
+_AS_SUFFIX = re.compile(rf"(.+?)(?:[ _/-]+in)?[ _/-]+({_UNITS})", re.IGNORECASE)
+_IN_CAMEL_CASE = re.compile(r"(.+[a-z])([MUN]s|Secs?|Seconds|Bits|Bytes|[KMG]?bps|Km)")
+
+
+def heading(name: object) -> tuple[str, str]:
+    """The name in lower case without spaces and signs, and its unit: `Send time (ms)` is sendtime in ms."""
+    text = str(name)[:200].strip()
+    match = _IN_BRACKETS.fullmatch(text) or _AS_SUFFIX.fullmatch(text) or _IN_CAMEL_CASE.fullmatch(text)
+    stem, unit = match.groups() if match else (text, "")
+    # In `RATE_GBPS` the capital B says nothing about bytes.
+    return re.sub(r"[\W_]", "", stem.casefold()), unit.lower() if text.isupper() else unit

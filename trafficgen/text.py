@@ -1,0 +1,70 @@
+"""The one place where users' text files are decoded."""
+
+import codecs
+import re
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+from trafficgen.errors import InputError, InputWarning
+from trafficgen.files import read_bytes
+
+MAX_TEXT_BYTES = 2**27
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DECLARED = re.compile(rb"\s*<\?xml[^>]{0,200}encoding=[\"']((?!utf)[\w.-]{1,40})", re.IGNORECASE)
+_NOT_TEXT = (
+    (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "is a workbook or a zip archive; save the table in it as CSV"),
+    (rb"\xa1\xb2[\xc3\x3c]|..\xb2\xa1|\n\r\r\n....(\x1a\x2b|\x4d\x3c)", "is a capture; use traffic=pcap"),
+)
+
+
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+    """The file's text, with every line ending in `\\n`. Raises InputError.
+
+    Takes UTF-8, UTF-16, UTF-32 and what an XML file declares. All else is read as Windows-1252, with a warning.
+    """
+    data = read_bytes(path, limit)
+    for start, problem in _NOT_TEXT:
+        if re.match(start, data, re.DOTALL):
+            raise InputError(f"{path}: {problem}")
+    text = _decode(data, path).replace("\ufeff", "").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: is not text, or is damaged: it holds zero bytes")
+    if not text or text.isspace():
+        raise InputError(f"{path}: is empty")
+    # A CSV writer that is given a text-mode file on Windows doubles the carriage return.
+    return re.sub(r"\r\r?\n|\r", "\n", text) if "\r" in text else text
+
+
+def shown(value: object) -> str:
+    """A user's value for a message: quoted, short and on one line."""
+    text = "".join(each if each.isprintable() else " " for each in str(value)[:61])
+    return f'"{text[:57]}..."' if len(text) > 60 else f'"{text}"'
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    start = data[:400]
+    if encoding == "utf-8" and start.count(0) > len(start) // 3:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8" or b"\0" in data:
+            raise InputError(f"{path}: is not text, or is damaged near byte {error.start:,}") from None
+        line = data.count(b"\n", 0, error.start) + 1
+    if declared := _DECLARED.match(data):
+        with suppress(LookupError, ValueError):
+            return data.decode(declared[1].decode())
+    warnings.warn(
+        f"{path}, line {line}: is not UTF-8, and was read as Windows-1252; if names look wrong, save it as UTF-8",
+        InputWarning,
+        stacklevel=3,
+    )
+    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
