@@ -31,9 +31,14 @@ def dscp_classes(
     if not isinstance(own, Mapping | None):
         raise InputError(f"{name} must map code points to classes, such as {{ef:0,af41:1}}, not {own!r}")
     for key, cls in (own or {}).items():
-        text = str(key).strip().lower()
-        point = int(text) if text.isdecimal() and len(text) < 3 else DSCP_NAMES.get(text, 64)
-        if point > 63:
+        if (point := dscp_number(key)) < 0:
             raise InputError(f"{name}: {key!r} is no code point; use 0 to 63, or a name such as ef or af41")
         table[point] = checks.whole(f"{name}: the class of {key}", cls, 0, MAX_CLASSES - 1)
     return table
+
+
+def dscp_number(name: object) -> int:
+    """The code point with that number or name, or -1."""
+    text = str(name).strip().lower()
+    point = int(text) if text.isdecimal() and len(text) < 3 else DSCP_NAMES.get(text, -1)
+    return point if point < 64 else -1

@@ -8,7 +8,6 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from fnmatch import fnmatchcase
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ import networkx as nx
 
 from device_models.switch import Switch
 from dqn_sim.topology.draft import Attributes, Draft
-from dqn_sim.topology.edge_list import by_unit
+from dqn_sim.topology.edge_list import DELAYS, RATES, by_unit
 from trafficgen import checks
 from trafficgen.documents import as_number
 from trafficgen.errors import InputError, InputWarning, did_you_mean
@@ -28,12 +27,8 @@ from trafficgen.units import PS_PER_S, parse_rate_bps, parse_time_ps
 FIBRE_KM_PER_S = 200_000
 _EARTH_RADIUS_KM = 6371.0088
 
-# In order of preference.
-_RATES = ("rate", "linkspeedraw", "bandwidth", "capacity", "bw", "speed", "datarate", "linkrate")
-_DELAYS = ("delay", "latency", "propagationdelay", "propdelay", "linkdelay")
 _LENGTHS = ("dist", "distance", "length")
 _SWITCH_KEYS = {each.name.replace("_", ""): each.name for each in fields(Switch)}
-_heading = lru_cache(maxsize=1024)(heading)
 
 
 @dataclass(frozen=True)
@@ -120,9 +115,7 @@ def _is_blank(value: object) -> bool:
 def _by_stem(attributes: Attributes) -> dict[str, tuple[Any, str]]:
     """Each value with its key's unit, under its key's plain form."""
     return {
-        _heading(key)[0]: (value, _heading(key)[1])
-        for key, value in attributes.items()
-        if not _is_blank(value)
+        heading(key)[0]: (value, heading(key)[1]) for key, value in attributes.items() if not _is_blank(value)
     }
 
 
@@ -222,11 +215,11 @@ def _link(given: Attributes, choices: Choices, place: str) -> Attributes:
     """`rate` in bit/s and `delay` in seconds where they are given, and all other attributes as they are."""
     link = {key: _number_or_same(value) for key, value in given.items() if not _is_blank(value)}
     own = _by_stem(given)
-    link = {key: value for key, value in link.items() if _heading(key)[0] not in ("rate", "delay", "dist")}
+    link = {key: value for key, value in link.items() if heading(key)[0] not in ("rate", "delay", "dist")}
     for name in ("weight", "cost", "metric"):
         if name in own:
             link[name] = _number_or_same(own[name][0])
-    if stem := next((stem for stem in _RATES if stem in own), None):
+    if stem := next((stem for stem in RATES if stem in own), None):
         unit = own[stem][1] or ("bps" if stem == "linkspeedraw" else choices.rate_unit)
         rate = parse_rate_bps(f"{place}: {stem}", _with_unit(own[stem][0], unit))
         if stem != "rate" and not unit and _is_bare(own[stem][0]) and 0 < rate < 10_000:
@@ -235,7 +228,7 @@ def _link(given: Attributes, choices: Choices, place: str) -> Attributes:
             )
         if rate or stem != "linkspeedraw":
             link["rate"] = rate
-    if stem := next((stem for stem in _DELAYS if stem in own), None):
+    if stem := next((stem for stem in DELAYS if stem in own), None):
         unit = own[stem][1] or choices.delay_unit
         link["delay"] = parse_time_ps(f"{place}: {stem}", _with_unit(own[stem][0], unit)) / PS_PER_S
         if stem != "delay" and not unit and _is_bare(own[stem][0]) and link["delay"] >= 0.5:
@@ -297,10 +290,10 @@ def _warn_of_typos(draft: Draft) -> None:
     """Files carry attributes for other tools too, so only near misses are worth a word."""
     for kind, tables, known in (
         ("node", draft.nodes.values(), ("role", *_SWITCH_KEYS)),
-        ("link", [draft.link_defaults, *(link.attributes for link in draft.links)], (*_RATES, *_DELAYS)),
+        ("link", [draft.link_defaults, *(link.attributes for link in draft.links)], (*RATES, *DELAYS)),
     ):
         for key in sorted({key for table in tables for key in table})[:200]:
-            stem = _heading(key)[0]
+            stem = heading(key)[0]
             close = [name for name in known if sorted(name) == sorted(stem)] or difflib.get_close_matches(
                 stem, known, 1, 0.8
             )

@@ -7,24 +7,17 @@ from collections.abc import Sequence
 from dqn_sim.topology.draft import MAX_LINKS, Attributes, Draft
 from trafficgen.documents import parse_document
 from trafficgen.errors import InputError, InputWarning
-from trafficgen.tables.headings import heading
+from trafficgen.tables.headings import find_pair, heading
 from trafficgen.tables.rows import NUMBER, Rows, with_point
 from trafficgen.tables.square import Square, as_square
 from trafficgen.text import shown
 
-_STARTS = ("src", "source", "from", "origin", "start", "head", "srcnode", "sourcenode", "fromnode")
-_STOPS = ("dst", "dest", "destination", "target", "to", "end", "tail", "dstnode", "targetnode", "tonode")
-#: Names for a link's two ends.
-ENDS = (
-    *((a, b) for a in _STARTS for b in _STOPS),
-    *(
-        (stem + a, stem + b)
-        for stem in ("node", "n", "end", "switch", "router", "device", "site")
-        for a, b in ("12", "ab", "az")
-    ),
-    ("u", "v"),
-    ("a", "b"),
-)
+#: Names for a link's rate and delay, best first.
+RATES = ("rate", "linkspeedraw", "bandwidth", "capacity", "bw", "speed", "datarate", "linkrate")
+DELAYS = ("delay", "latency", "propagationdelay", "propdelay", "linkdelay")
+
+#: How many rows end with the header, its cells, and the positions of the two ends in it.
+Header = tuple[int, list[str], tuple[int, int]]
 
 
 def by_unit(cell: str) -> str | None:
@@ -39,9 +32,7 @@ def parse_table(rows: Rows, form: str | None, values: Sequence[str]) -> Draft:
     if len(rows) > MAX_LINKS + 20:
         raise InputError(f"{rows.source}: has more than {MAX_LINKS:,} links, the limit")
     header = _header(rows)
-    square = (
-        None if form == "edges" or (header and form is None and header[2] != ("a", "b")) else as_square(rows)
-    )
+    square = None if form == "edges" or (header and form is None) else as_square(rows)
     if square and (form or square.is_hollow or square.names or len(square.rows) > 4 or _is_binary(square)):
         return _from_adjacency(square, rows.source, values)
     if form == "adjacency" or (
@@ -53,36 +44,31 @@ def parse_table(rows: Rows, form: str | None, values: Sequence[str]) -> Draft:
     return _from_edges(rows, header, values)
 
 
-def _header(rows: Rows) -> tuple[int, list[str], tuple[str, str]] | None:
-    """How many rows end with the header, its cells, and the names of the two ends in it."""
+def _header(rows: Rows) -> Header | None:
     top = [cells for _, cells in rows.lists(20)]
-    for skipped, cells in [
-        *enumerate(top, 1),
-        *((0, cells) for cells in rows.comments if len(cells) == len(top[0])),
-    ]:
-        names = {heading(cell)[0] for cell in cells}
-        for ends in ENDS:
-            # Nodes may be called a and b, but a header has no numbers, and its words are not used below it.
-            is_data = (
-                any(map(NUMBER.match, cells)) or (ends in ENDS[-12:] or len(ends[0]) < 3) and len(cells) < 3
-            )
-            if names.issuperset(ends) and not is_data and not _are_nodes(cells, top[skipped:]):
+    comments = [(0, cells) for cells in rows.comments if len(cells) == len(top[0])]
+    for skipped, cells in [*enumerate(top, 1), *comments]:
+        ends = find_pair(cells)
+        # Other names for the two ends are known by a column that only a header would have.
+        if (
+            not ends
+            and len(cells) > 2
+            and {heading(cell)[0] for cell in cells[2:]} & {*RATES, *DELAYS, "weight", "cost"}
+        ):
+            ends = (0, 1) if skipped and all(cells[:2]) else None
+        # Nodes may be called u and v, but then they stand in other rows too.
+        if ends and not any(map(NUMBER.match, cells)):
+            names = {cells[at] for at in ends}
+            if not any(names & set(row) and row != cells for row in top[skipped:]):
                 return skipped, cells, ends
     return None
 
 
-def _are_nodes(cells: list[str], below: list[list[str]]) -> bool:
-    return any(set(row) & set(cells) - {""} and row != cells for row in below)
-
-
-def _from_edges(
-    rows: Rows, header: tuple[int, list[str], tuple[str, str]] | None, values: Sequence[str]
-) -> Draft:
+def _from_edges(rows: Rows, header: Header | None, values: Sequence[str]) -> Draft:
     draft = Draft(rows.source, directed=True)
     lists = rows.lists()
     if header:
-        skipped, names, ends = header
-        a, b = ([heading(name)[0] for name in names].index(end) for end in ends)
+        skipped, names, (a, b) = header
         for place, cells in lists[skipped:]:
             if len(cells) > len(names):
                 raise InputError(f"{place}: has {len(cells)} cells, but the header has {len(names)}")

@@ -5,15 +5,17 @@ from collections.abc import Iterator
 from typing import Any
 
 from dqn_sim.topology.draft import Attributes, Draft, node_id
-from dqn_sim.topology.edge_list import ENDS, by_unit
+from dqn_sim.topology.edge_list import by_unit
 from trafficgen.documents import as_flag, as_number, check_version
 from trafficgen.errors import InputError, InputWarning, did_you_mean
-from trafficgen.tables.headings import heading
+from trafficgen.tables.headings import find_pair
 from trafficgen.text import shown
 
 FORMAT_VERSION = 1
-_KEYS = ("format_version", "name", "description", "directed", "multigraph", "graph", "defaults")
-_KEYS += ("hosts", "switches", "nodes", "links", "edges")  # type: ignore[assignment]
+_KEYS = (
+    "format_version", "name", "description", "directed", "multigraph", "graph", "defaults", "hosts",
+    "switches", "nodes", "links", "edges",
+)  # fmt: skip
 #: SNDlib and topohub give demands in Mbit/s.
 _DEMAND_BPS = 1e6
 
@@ -93,11 +95,11 @@ def _link(link: Any, place: str) -> tuple[object, object, Attributes]:
         if len(attributes) >= len(link) - 2:
             return link[0], link[1], attributes
     elif isinstance(link, dict):
-        keys = {heading(key)[0]: key for key in link}
-        for a, b in ENDS:
-            if a in keys and b in keys:
-                rest = {key: value for key, value in link.items() if key not in (keys[a], keys[b])}
-                return link[keys[a]], link[keys[b]], rest
+        keys, rest = list(link), dict(link)
+        ends = find_pair(keys)
+        a, b = ("a", "b") if ends is None else (keys[at] for at in ends)
+        if a in link and b in link:
+            return rest.pop(a), rest.pop(b), rest
     raise InputError(f"{place}: must look like [a, b, 1Gbps, 5us] or {{src: a, dst: b}}, not {shown(link)}")
 
 

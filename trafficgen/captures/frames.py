@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from trafficgen import checks
 from trafficgen.captures import headers, records
-from trafficgen.captures.flows import Flows, Numbering, flows_of_fragments
+from trafficgen.captures.flows import Flows, flows_of_fragments
 from trafficgen.errors import InputError, InputWarning
 from trafficgen.files import MAX_PACKETS, FileName, as_path
 from trafficgen.instants import Instants, TimeRange
+from trafficgen.numbering import Numbering
 from trafficgen.packets import Ints
 from trafficgen.units import MAX_TIME_PS
 
@@ -29,6 +30,8 @@ Columns = dict[str, NDArray[Any]]
 class Frames:
     """Frames in order of time, ties in the order of the file. The columns are [frames]."""
 
+    #: The file's name, for messages.
+    source: str
     #: Since the earliest frame.
     time_ps: Ints
     #: When the earliest frame came, in picoseconds since 1970. Too large for int64.
@@ -82,7 +85,7 @@ def read_frames(
     time_range = TimeRange(start, end, prefix)
     checks.choice(f"{prefix}align", align, ("clock", "start"))
     mtu = None if mtu is None else checks.whole(f"{prefix}mtu", mtu, 68, 2**24)
-    numbering, notes = Numbering(), list[str]()
+    numbering, notes = Numbering(headers.KEY_WORDS), list[str]()
     parts: list[Columns] = []
     for each in paths:
         room = MAX_PACKETS - sum(len(part["size"]) for part in parts)
@@ -109,7 +112,7 @@ def read_frames(
     steps = range(0, len(flow), records.BATCH)
     flow = _joined([used.add(flow[at : at + records.BATCH, None].astype(np.int64)) for at in steps])
     flows = Flows(numbering.keys[used.keys[:, 0]])
-    return Frames(origin_ps=origin_ps, flow=flow, flows=flows, notes=tuple(notes), **columns)
+    return Frames(source, origin_ps=origin_ps, flow=flow, flows=flows, notes=tuple(notes), **columns)
 
 
 def capture_paths(path: object, prefix: str = "traffic.") -> list[Path]:

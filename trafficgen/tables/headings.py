@@ -1,6 +1,8 @@
 """Column and attribute names, whatever their letter case, spacing and unit."""
 
 import re
+from collections.abc import Sequence
+from functools import lru_cache
 
 _UNITS = (
     r"[mun\u00b5\u03bcp]?s|[mun]?secs?|(?:milli|micro|nano|pico)?seconds?|min|minutes|bits?|bytes?|octets|b|kb|kib"
@@ -9,12 +11,33 @@ _UNITS = (
 _IN_BRACKETS = re.compile(r"(.+?)\s*[(\[]\s*(?:in )?([^()\[\]]*?)\s*[)\]]")
 _AS_SUFFIX = re.compile(rf"(.+?)(?:[ _/-]+in)?[ _/-]+({_UNITS})", re.IGNORECASE)
 _IN_CAMEL_CASE = re.compile(r"(.+[a-z])([MUN]s|Secs?|Seconds|Bits|Bytes|[KMG]?bps|Km)")
+_PAIRS = (
+    (
+        ("src", "source", "from", "origin", "srcnode", "sourcenode", "fromnode", "sender"),
+        ("dst", "dest", "destination", "target", "to", "dstnode", "targetnode", "tonode", "receiver"),
+    ),
+    (("node1", "nodea"), ("node2", "nodeb", "nodez")),
+    (("u",), ("v",)),
+)
 
 
-def heading(name: object) -> tuple[str, str]:
+@lru_cache(maxsize=4096)
+def heading(name: str) -> tuple[str, str]:
     """The name in lower case without spaces and signs, and its unit: `Send time (ms)` is sendtime in ms."""
     text = str(name)[:200].strip()
     match = _IN_BRACKETS.fullmatch(text) or _AS_SUFFIX.fullmatch(text) or _IN_CAMEL_CASE.fullmatch(text)
     stem, unit = match.groups() if match else (text, "")
     # In `RATE_GBPS` the capital B says nothing about bytes.
     return re.sub(r"[\W_]", "", stem.casefold()), unit.lower() if text.isupper() else unit
+
+
+def find_pair(header: Sequence[str]) -> tuple[int, int] | None:
+    """The positions of the two headings for where something starts and ends, such as src and dst."""
+    stems = [heading(name)[0] for name in header[:200]]
+    for starts, stops in _PAIRS:
+        a, b = (
+            next((stems.index(name) for name in names if name in stems), None) for names in (starts, stops)
+        )
+        if a is not None and b is not None:
+            return a, b
+    return None
