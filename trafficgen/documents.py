@@ -32,9 +32,11 @@ def is_document(text: str, suffixes: list[str]) -> bool:
 def parse_document(text: str, source: object) -> Any:
     """Nested lists and dicts with text keys. Raises InputError, also for a key that stands twice.
 
-    YAML's values stay text or None, so that a node may be called NO or 010; `as_number` makes numbers of them.
+    YAML's values stay text or None, so that a node may be called NO or 010. See `as_number`.
     """
     fault = None
+    # Editors allow such comments in JSON.
+    text = re.sub(r"(?m)^[ \t]*//.*", "", text) if "//" in text else text
     if re.match(r"\s*[\[{]", text):
         try:
             document = json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, source))

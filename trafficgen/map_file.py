@@ -21,7 +21,7 @@ _LABEL = re.compile(r'^[ \t#%"]*d_?([01])\b[ \t:=",;]*', re.IGNORECASE | re.MULT
 
 
 def read_map(path: FileName) -> Map:
-    """From YAML or JSON with the keys d0 and d1, or from text with D0's rows above D1's. Raises InputError."""
+    """From YAML or JSON with the keys d0 and d1, or text with D0's rows above D1's. Raises InputError."""
     path = as_path("traffic.path", path)
     text = read_text(path, _MAX_BYTES)
     is_keyed = re.search(r"""d_?[01]["']?\s*:\s*(#.*\s*)?(\[\s*\[|-\s)""", text, re.IGNORECASE)
@@ -88,9 +88,9 @@ def _from_text(text: str, source: object) -> list[list[list[float]]]:
         raise InputError(f"{source}: has {len(lists):,} rows, but a MAP's order is at most {MAX_MAP_ORDER}")
     rows: list[list[float]] = []
     for place, cells in lists.lists():
-        cells = [cell.replace("\u2212", "-") for cell in cells if cell]
+        cells = [cell for cell in cells if cell]
         if cells and (rows or NUMBER.match(cells[0])):
-            rows.append([as_number(f"{place}: each rate", with_point(cell)) for cell in cells])
+            rows.append([as_number(f"{place}: each rate", with_point(cell, lists.decimal)) for cell in cells])
     if len(rows) > 2 and len(rows[0]) == 1 and rows[0][0] == (len(rows) - 1) / 2:
         del rows[0]  # Some tools write the order first.
     order = len(rows) // 2

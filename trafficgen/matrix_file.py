@@ -25,7 +25,7 @@ def read_matrix(path: FileName, sites: Sites) -> dict[tuple[str, str], float]:
     """Bit/s from node to node, without the pairs that send nothing. Raises InputError.
 
     The file is a square table with sources down its side, or rows of src, dst and rate, or YAML or JSON that
-    maps sources to destinations to rates. A square with no names follows the order of the hosts, or of all nodes.
+    maps sources to destinations to rates. A square with no names lists the hosts, or all nodes, in order.
     """
     path = as_path("traffic.matrix", path)
     text = read_text(path)
@@ -61,8 +61,8 @@ def _from_square(square: Square, source: str, sites: Sites) -> Entries:
         names = next((each for each in (hosts, list(sites.names)) if len(each) == order), None)
         if names is None:
             raise InputError(
-                f"{source}: has {order} rows, but the topology has {len(hosts)} hosts and {len(sites.names)} nodes; "
-                "add the nodes' names above and beside the matrix"
+                f"{source}: has {order} rows, but the topology has {len(hosts)} hosts and "
+                f"{len(sites.names)} nodes; add the nodes' names above and beside the matrix"
             )
         # A file may list the nodes 0 to n - 1 in any order, but a matrix has them by number.
         if set(names) == set(map(str, range(order))):
@@ -81,7 +81,7 @@ def _from_rows(rows: Rows, sites: Sites) -> Entries:
     ]
     for skipped, header in tops:
         if (ends := find_pair(header)) and not any(header[at] in sites.names for at in ends):
-            yield from _from_list(lists[skipped:], header, ends, rows.source)
+            yield from _from_list(lists[skipped:], header, ends, rows.source, rows.decimal)
             return
     square = as_square(rows)
     # Three rows of src, dst and rate are square too.
@@ -94,7 +94,7 @@ def _from_rows(rows: Rows, sites: Sites) -> Entries:
         raise InputError(
             f"{lists[0][0]}: is neither part of a square matrix of rates, nor a src, a dst and a rate"
         )
-    yield from _from_list(lists, ["src", "dst", "rate"], (0, 1), rows.source)
+    yield from _from_list(lists, ["src", "dst", "rate"], (0, 1), rows.source, rows.decimal)
 
 
 def _rate_column(header: list[str], ends: tuple[int, int], source: str) -> tuple[int, str]:
@@ -111,7 +111,11 @@ def _with_unit(value: Any, unit: str) -> Any:
 
 
 def _from_list(
-    lists: list[tuple[str, list[str]]], header: list[str], ends: tuple[int, int], source: str
+    lists: list[tuple[str, list[str]]],
+    header: list[str],
+    ends: tuple[int, int],
+    source: str,
+    mark: str | None = None,
 ) -> Entries:
     at, unit = _rate_column(header, ends, source)
     for place, cells in lists:
@@ -120,7 +124,7 @@ def _from_list(
                 f"{place}: has {len(cells)} cells, but needs {len(header)}: {shown(', '.join(header))}"
             )
         if cells != header:
-            yield place, cells[ends[0]], cells[ends[1]], _with_unit(with_point(cells[at]), unit)
+            yield place, cells[ends[0]], cells[ends[1]], _with_unit(with_point(cells[at], mark), unit)
 
 
 def _from_document(document: Any, source: str, sites: Sites) -> Entries:

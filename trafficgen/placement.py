@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from trafficgen.documents import is_document, parse_document
 from trafficgen.errors import InputError
 from trafficgen.files import FileName, as_path
 from trafficgen.packets import Ints, Sites
+from trafficgen.tables.headings import heading
 from trafficgen.tables.rows import split_rows
 from trafficgen.text import read_text, shown
 
@@ -23,7 +25,10 @@ from trafficgen.text import read_text, shown
 HostMap = Mapping[Any, Any] | FileName
 
 _MAC = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", re.IGNORECASE)
-_HEADERS = ("address", "addr", "prefix", "ip", "network", "subnet", "name")
+_HEADINGS = (
+    ("address", "addr", "prefix", "ip", "ipaddress", "mac", "network", "subnet", "cidr", "name"),
+    ("node", "host", "hostname"),
+)
 
 
 def is_address(text: str) -> bool:
@@ -39,6 +44,7 @@ def _hash(text: str) -> int:
 def find_nodes(names: Sequence[str], sites: Sites) -> Ints:
     """The node with each name, or -1. A table that holds floats writes the node 3 as 3.0."""
     nodes = {name: node for node, name in enumerate(sites.names)}
+    nodes = {unicodedata.normalize("NFC", name): node for name, node in nodes.items()} | nodes
     nodes = {f"{name}.0": node for name, node in nodes.items() if name.isdecimal()} | nodes
     return np.array([nodes.get(name, -1) for name in names], dtype=np.int64)
 
@@ -117,13 +123,18 @@ def _entries(hosts: HostMap) -> list[tuple[str, Any, Any]]:
             raise InputError(f"{path}: must map addresses to nodes, as in 10.0.0.0/8: h0")
         return [(str(path), key, value) for key, value in document.items()]
     rows = split_rows(text, path).lists()
-    top = next(
-        (at for at, (_, cells) in enumerate(rows[:20], 1) if cells[:1] and cells[0].lower() in _HEADERS), 0
-    )
-    for place, cells in rows[top:]:
+    for top, (_, header) in enumerate(rows[:20], 1):
+        stems = [heading(cell)[0] for cell in header]
+        key, node = (
+            next((stems.index(each) for each in names if each in stems), None) for names in _HEADINGS
+        )
+        if key is not None and node is not None:
+            rows = [(place, cells[key : key + 1] + cells[node : node + 1]) for place, cells in rows[top:]]
+            break
+    for place, cells in rows or [(str(path), [])]:
         if len(cells) < 2:
             raise InputError(f"{place}: needs an address or prefix, and then a node")
-    return [(place, re.sub(r"(?<!:):$", "", cells[0]), cells[1:]) for place, cells in rows[top:]]
+    return [(place, re.sub(r"(?<!:):$", "", cells[0]), cells[1:]) for place, cells in rows]
 
 
 @dataclass(frozen=True)
@@ -177,7 +188,7 @@ def place_ends(ends: Ends, chosen: Ints, sites: Sites, src: int | None, dst: int
         for end, fixed in ((ends.src, src), (ends.dst, dst))
     )
     a_free, b_free = (chosen[ends.src] < 0) & (src is None), (chosen[ends.dst] < 0) & (dst is None)
-    # The same name moves in both directions of a conversation, so that replies return to where requests began.
+    # The same name moves in both directions of a conversation, so replies return to where requests began.
     move_b = (a == b) & b_free & (~a_free | (hashes[ends.dst] >= hashes[ends.src]))
     move_a = (a == b) & a_free & ~move_b
     for nodes, move, end in ((a, move_a, ends.src), (b, move_b, ends.dst)):

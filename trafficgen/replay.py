@@ -79,7 +79,7 @@ class Replay:
         span_ps = int(packets.time_ps[-1] - packets.time_ps[0])
         if not span_ps and (load is not None or loops > 1):
             raise InputError(
-                f"{recording.source}: all its packets have one time, so it has no rate to scale or repeat at; "
+                f"{recording.source}: all its packets have one time, so it has no rate to scale or loop at; "
                 "leave traffic.load and traffic.loops unset"
             )
         # One mean gap parts the last packet of a loop from the first of the next.
@@ -130,10 +130,10 @@ def _report(recording: Recording, placement: Placement, sites: Sites) -> str:
         f"{ends.names[at] or 'no address'} -> {sites.names[placement.node[at]]}" for at in busiest
     )
     given = int(placement.chosen.sum())
-    how = f"{given:,} as given, the rest automatically" if given else "automatically"
+    how = f"{given:,} as given, {len(ends.names) - given:,} automatically" if given else "automatically"
     return (
-        f"{recording.source}: {len(ends.names):,} addresses were placed on {len(np.unique(placement.node))} nodes "
-        f"({'as given' if given == len(ends.names) else how}); the busiest: {pairs}"
+        f"{recording.source}: {len(ends.names):,} addresses were placed on "
+        f"{len(np.unique(placement.node))} nodes ({how}); the busiest: {pairs}"
     )
 
 

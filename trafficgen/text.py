@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,200}encoding=[\"']((?!utf)[\w.-]{1,40})", re.IGNORECASE)
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _NOT_TEXT = (
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "is a workbook or a zip archive; save the table in it as CSV"),
     (rb"\xa1\xb2[\xc3\x3c]|..\xb2\xa1|\n\r\r\n....(\x1a\x2b|\x4d\x3c)", "is a capture; use traffic=pcap"),
@@ -27,7 +29,7 @@ _NOT_TEXT = (
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """The file's text, with every line ending in `\\n`. Raises InputError.
 
-    Takes UTF-8, UTF-16, UTF-32 and what an XML file declares. All else is read as Windows-1252, with a warning.
+    Takes UTF-8, UTF-16, UTF-32 and what XML declares. Other bytes are read as Windows-1252, with a warning.
     """
     data = read_bytes(path, limit)
     for start, problem in _NOT_TEXT:
@@ -38,6 +40,8 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"{path}: is not text, or is damaged: it holds zero bytes")
     if not text or text.isspace():
         raise InputError(f"{path}: is empty")
+    # macOS and Windows spell an accented letter differently, and names must match across files.
+    text = unicodedata.normalize("NFC", text)
     # A CSV writer that is given a text-mode file on Windows doubles the carriage return.
     return re.sub(r"\r\r?\n|\r", "\n", text) if "\r" in text else text
 
@@ -63,8 +67,8 @@ def _decode(data: bytes, path: Path) -> str:
         with suppress(LookupError, ValueError):
             return data.decode(declared[1].decode())
     warnings.warn(
-        f"{path}, line {line}: is not UTF-8, and was read as Windows-1252; if names look wrong, save it as UTF-8",
+        f"{path}, line {line}: is not UTF-8, so Windows-1252 was assumed; if names look wrong, save as UTF-8",
         InputWarning,
         stacklevel=3,
     )
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return data.decode(errors="surrogateescape").translate(_STRAY_BYTES)

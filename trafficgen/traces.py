@@ -26,13 +26,14 @@ ROLES = {
     for role, names in {
         "time": "time timestamp frametimeepoch frametimerelative frametime frametimeutc wscoltime ts t sent "
         "sendtime senttime arrival arrivaltime epoch epochtime datetime utctime seconds",
-        "gap": "gap interarrival interarrivaltime iat delta deltatime timedelta frametimedeltadisplayed frametimedelta",
-        "size": "size framelen length len packetsize pktsize packetlength packetlen pktlen framesize framelength "
-        "wscolpacketlength bytes bits iplen",
-        "src": "src source ipsrc ipv6src wscolsource wscoldefsrc srcip sourceip srcaddr sourceaddress srcnode "
-        "srchost sender from ethsrc",
-        "dst": "dst destination dest ipdst ipv6dst wscoldestination wscoldefdst dstip destip destinationip dstaddr "
-        "destinationaddress dstnode dsthost receiver target to ethdst",
+        "gap": "gap interarrival interarrivaltime iat delta deltatime timedelta frametimedeltadisplayed "
+        "frametimedelta",
+        "size": "size framelen length len packetsize pktsize packetlength packetlen pktlen framesize "
+        "framelength wscolpacketlength bytes bits iplen",
+        "src": "src source ipsrc ipv6src wscolsource wscoldefsrc srcip sourceip srcaddr sourceaddress "
+        "srcnode srchost sender from ethsrc",
+        "dst": "dst destination dest ipdst ipv6dst wscoldestination wscoldefdst dstip destip destinationip "
+        "dstaddr destinationaddress dstnode dsthost receiver target to ethdst",
         "flow": "flow flowid",
         "class": "class cls trafficclass classid",
         "dscp": "dscp ipdsfielddscp ipv6tclassdscp",
@@ -51,11 +52,11 @@ _CLOCK_PS = 100 * 86400 * PS_PER_S
 class Trace(Replay):
     """Packets from delimited text, Parquet, or a pandas or pyarrow table in place of `path`.
 
-    The columns are `time` (seconds) and `size` (bytes), and optionally `src`, `dst`, `flow` and `class`. Times
-    are kept as they are, but dates and times since 1970 start at the earliest. With no `flow` column, a flow
-    is a source, a destination, a class, and any ports. `Replay` describes `src`, `dst`, `hosts`, `start`,
-    `end`, `load`, `speed` and `loops`, and `read_table` describes `columns`, `delimiter` and `decimal`.
-    `classes` and `dscp` are as for a `Capture`, for a trace with a DSCP column.
+    The columns are `time` (seconds) and `size` (bytes), and optionally `src`, `dst`, `flow` and `class`.
+    Times are kept as they are, but dates and times since 1970 start at the earliest. With no `flow` column,
+    a flow is a source, a destination, a class and any ports. `Replay` describes `src`, `dst`, `hosts`,
+    `start`, `end`, `load`, `speed` and `loops`, and `read_table` describes `columns`, `delimiter` and
+    `decimal`. `classes` and `dscp` are as for a `Capture`, for a trace with a DSCP column.
     """
 
     columns: Mapping[str, str | int] | Sequence[str | None] | None = None
@@ -142,7 +143,7 @@ class Trace(Replay):
         size = column.sizes(unit)
         if not (unit or column.unit) and _look_like_bits(size):
             warnings.warn(
-                f"{table.source}: its sizes were read as bytes, but look like bits; set traffic.size_unit to say which",
+                f"{table.source}: sizes were read as bytes, but look like bits; set traffic.size_unit",
                 InputWarning,
                 stacklevel=4,
             )
@@ -199,7 +200,7 @@ def _assume_columns(table: Table) -> None:
 
 
 def _merged(table: Table, role: str) -> tuple[list[str], Ints]:
-    """As `Column.labels`. tshark leaves ip.src empty where ipv6.src is filled, and lists tunnels' inner values."""
+    """As `Column.labels`. tshark fills either ip.src or ipv6.src, and appends tunnels' inner values."""
     known: dict[str, int] = {"": 0}
     result = np.zeros(table.rows, dtype=np.int64)
     is_export = _is_export(table)
@@ -226,7 +227,7 @@ def _ends(table: Table, rows: Ints) -> tuple[list[str], Ints, Ints]:
 def _nodes(
     table: Table, rows: Ints, names: list[str], sides: dict[str, Ints], sites: Sites, rules: Rules
 ) -> Ints:
-    """The node that each name stands for, or -1 for an address. `sides` are the ends that the trace decides."""
+    """The node that each name stands for, or -1. `sides` are the ends that the trace decides."""
     nodes = find_nodes(names, sites)
     if not sides or not any(names):
         return nodes
@@ -275,7 +276,7 @@ def _flow_ids(source: str, labels: list[str], label: Ints) -> tuple[Ints, list[s
     flow_id[~keeps] = flow_id[keeps].max(initial=-1) + 1 + np.arange(np.count_nonzero(~keeps))
     if split := [labels[at] for at in np.flatnonzero(np.bincount(label) > 1) if labels[at]]:
         warnings.warn(
-            f"{source}: {len(split):,} flows, such as {shown(split[0])}, run between more than one pair of nodes; "
+            f"{source}: {len(split):,} flows, such as {shown(split[0])}, have more than one pair of ends; "
             "each further pair became a flow with a new id",
             InputWarning,
             stacklevel=4,

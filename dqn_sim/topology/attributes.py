@@ -81,9 +81,9 @@ def build_graph(draft: Draft, choices: Choices, folder: Path | None = None) -> n
         for end in (a, b):
             if end not in names:
                 raise InputError(
-                    f"{place}: a link ends at {shown(end)}, which is no declared node{did_you_mean(end, names)}"
+                    f"{place}: the link's end {shown(end)} is no declared node{did_you_mean(end, names)}"
                 )
-        link = defaults | _link(given, choices, f"{place}, link {shown(names[a])} - {shown(names[b])}")
+        link = defaults | _link(given, choices, f"{place}, from {shown(names[a])} to {shown(names[b])}")
         if a != b:
             _fill(link, places[a], places[b], choices, counts)
         graph.add_edges_from([(names[a], names[b], link)])
@@ -140,7 +140,7 @@ def _names(draft: Draft, choice: str, notes: list[str]) -> dict[str, str]:
         names[key] = name
     if repeated := [names[key] for key, label in labels.items() if names[key] != label]:
         notes.append(
-            f"{draft.source}: {len(repeated)} nodes share labels, and got their ids added, as in {repeated[0]}"
+            f"{draft.source}: {len(repeated)} nodes share labels and got their ids added, as in {repeated[0]}"
         )
     return names
 
@@ -298,5 +298,5 @@ def _warn_of_typos(draft: Draft) -> None:
                 stem, known, 1, 0.8
             )
             if close and stem not in known and not stem.startswith("link"):
-                message = f'{draft.source}: the {kind} attribute {shown(key)} is not used (did you mean "{close[0]}"?)'
-                warnings.warn(message, InputWarning, stacklevel=3)
+                message = f'the {kind} attribute {shown(key)} is not used (did you mean "{close[0]}"?)'
+                warnings.warn(f"{draft.source}: {message}", InputWarning, stacklevel=3)

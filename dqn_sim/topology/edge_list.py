@@ -9,7 +9,7 @@ from trafficgen.documents import parse_document
 from trafficgen.errors import InputError, InputWarning
 from trafficgen.tables.headings import find_pair, heading
 from trafficgen.tables.rows import NUMBER, Rows, with_point
-from trafficgen.tables.square import Square, as_square
+from trafficgen.tables.square import Square, as_square, is_zero
 from trafficgen.text import shown
 
 #: Names for a link's rate and delay, best first.
@@ -28,7 +28,7 @@ def by_unit(cell: str) -> str | None:
 
 
 def parse_table(rows: Rows, form: str | None, values: Sequence[str]) -> Draft:
-    """`form` is `edges`, `adjacency` or None to tell by the content. `values` says what bare numbers are."""
+    """`form` is `edges`, `adjacency`, or None to go by content. `values` says what bare numbers are."""
     if len(rows) > MAX_LINKS + 20:
         raise InputError(f"{rows.source}: has more than {MAX_LINKS:,} links, the limit")
     header = _header(rows)
@@ -39,7 +39,7 @@ def parse_table(rows: Rows, form: str | None, values: Sequence[str]) -> Draft:
         not header and len(rows.lists()[-1][1]) > 5 and "{" not in str(rows.cells[-1])
     ):
         raise InputError(
-            f"{rows.source}: is neither a square adjacency matrix nor a list of links under a header such as src,dst"
+            f"{rows.source}: is no square adjacency matrix, nor a list of links under a header like src,dst"
         )
     return _from_edges(rows, header, values)
 
@@ -50,12 +50,9 @@ def _header(rows: Rows) -> Header | None:
     for skipped, cells in [*enumerate(top, 1), *comments]:
         ends = find_pair(cells)
         # Other names for the two ends are known by a column that only a header would have.
-        if (
-            not ends
-            and len(cells) > 2
-            and {heading(cell)[0] for cell in cells[2:]} & {*RATES, *DELAYS, "weight", "cost"}
-        ):
-            ends = (0, 1) if skipped and all(cells[:2]) else None
+        is_known = [heading(cell)[0] in (*RATES, *DELAYS, "weight", "cost") for cell in cells]
+        if not ends and skipped and any(is_known[2:]) and all(cells[:2]) and not any(is_known[:2]):
+            ends = (0, 1)
         # Nodes may be called u and v, but then they stand in other rows too.
         if ends and not any(map(NUMBER.match, cells)):
             names = {cells[at] for at in ends}
@@ -74,7 +71,11 @@ def _from_edges(rows: Rows, header: Header | None, values: Sequence[str]) -> Dra
                 raise InputError(f"{place}: has {len(cells)} cells, but the header has {len(names)}")
             if cells != names:
                 cells += [""] * (len(names) - len(cells))
-                own = {names[at]: with_point(cell) for at, cell in enumerate(cells) if at not in (a, b)}
+                own = {
+                    names[at]: with_point(cell, rows.decimal)
+                    for at, cell in enumerate(cells)
+                    if at not in (a, b)
+                }
                 draft.add_link(cells[a], cells[b], own, place)
     else:
         while len(lists) > 1 and len(lists[0][1]) == 1:
@@ -84,22 +85,33 @@ def _from_edges(rows: Rows, header: Header | None, values: Sequence[str]) -> Dra
                 raise InputError(
                     f"{place}: needs the two ends of a link, but has only {shown(' '.join(cells))}"
                 )
-            draft.add_link(cells[0], cells[1], _unnamed(cells[2:], values, place), place)
+            draft.add_link(cells[0], cells[1], _unnamed(cells[2:], values, rows.decimal, place), place)
+        _doubt_first_row(draft)
     draft.declare_ends()
     pairs = {(link.a, link.b) for link in draft.links if link.a != link.b}
     both = sum((b, a) in pairs for a, b in pairs)
     draft.directed = both > 0
     if 0 < both < len(pairs):
         warnings.warn(
-            f"{rows.source}: {both // 2} links are listed both ways, and were read as one link's two directions; "
-            "list parallel links the same way round",
+            f"{rows.source}: {both // 2} links are listed both ways, and were read as one link's two "
+            "directions; list parallel links the same way round",
             InputWarning,
             stacklevel=2,
         )
     return draft
 
 
-def _unnamed(cells: list[str], values: Sequence[str], place: str) -> Attributes:
+def _doubt_first_row(draft: Draft) -> None:
+    first, *others = draft.links
+    if others and not {first.a, first.b} & {end for link in others for end in (link.a, link.b)}:
+        warnings.warn(
+            f"{first.place}: was read as a link, but joins no other; if it is the header, write src,dst",
+            InputWarning,
+            stacklevel=2,
+        )
+
+
+def _unnamed(cells: list[str], values: Sequence[str], mark: str | None, place: str) -> Attributes:
     if cells and cells[0].startswith("{"):
         # networkx's write_edgelist ends each line with a dict.
         attributes = parse_document(" ".join(cells), place)
@@ -113,12 +125,12 @@ def _unnamed(cells: list[str], values: Sequence[str], place: str) -> Attributes:
                 "or name the columns after the two ends, as in topology.values=[weight]"
             )
         if cell and name:
-            attributes[name] = with_point(cell)
+            attributes[name] = with_point(cell, mark)
     return attributes
 
 
 def _is_binary(square: Square) -> bool:
-    return all(re.fullmatch(r"|[01](\.0*)?(e\+00)?", cell) for _, cells in square.rows for cell in cells)
+    return all(re.fullmatch(r"|[01](\.0*)?([eE]\+?0+)?", cell) for _, cells in square.rows for cell in cells)
 
 
 def _from_adjacency(square: Square, source: str, values: Sequence[str]) -> Draft:
@@ -127,7 +139,7 @@ def _from_adjacency(square: Square, source: str, values: Sequence[str]) -> Draft
         (row, column): cell
         for row, (_, cells) in enumerate(square.rows)
         for column, cell in enumerate(cells)
-        if cell and not re.fullmatch(r"0*\.?0*(e[-+]?\d+)?\s*[^\d]*", cell)
+        if not is_zero(cell)
     }
     draft = Draft(source, directed=any(entries.get((b, a), cell) != cell for (a, b), cell in entries.items()))
     for name in names:

@@ -39,9 +39,9 @@ def read_routes(path: FileName) -> dict[tuple[str, str] | int, list[str]]:
     for place, flow, nodes in entries:
         if len(nodes) < 2:
             raise InputError(f"{place}: a route needs at least its source and its destination")
-        if flow not in (None, "") and not re.fullmatch(r"\d{1,18}", str(flow)):
+        if flow not in (None, "") and not re.fullmatch(r"\d{1,18}(\.0*)?", str(flow)):
             raise InputError(f"{place}: the flow id must be a whole number, not {shown(flow)}")
-        key = (nodes[0], nodes[-1]) if flow in (None, "") else int(flow)
+        key = (nodes[0], nodes[-1]) if flow in (None, "") else int(str(flow).partition(".")[0])
         if routes.setdefault(key, nodes) != nodes:
             what = f"flow {key}" if isinstance(key, int) else f"{shown(key[0])} to {shown(key[1])}"
             raise InputError(f"{place}: is a second route for {what}; keep one, or give each its flow id")

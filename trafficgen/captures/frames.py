@@ -172,7 +172,7 @@ def _read_file(
         count += len(fragment)
         if count > room or len(numbering.keys) > MAX_FLOWS:
             raise InputError(
-                f"{path}: passes the limit of {MAX_PACKETS:,} frames or {MAX_FLOWS:,} flows; cut it with editcap"
+                f"{path}: has over {MAX_PACKETS:,} frames or {MAX_FLOWS:,} flows, the limit; cut it"
             )
     _report_losses(file, count)
     columns = {name: _joined(batches.pop(name)) for name in list(batches)}

@@ -14,6 +14,7 @@ from trafficgen.instants import Instants
 from trafficgen.packets import Ints
 from trafficgen.tables.dates import looks_like_dates, parse_dates
 from trafficgen.tables.decimals import ONE, parse_decimals
+from trafficgen.tables.rows import GROUPED, SPACES, find_decimal_mark
 from trafficgen.text import shown
 from trafficgen.units import MAX_PACKET_BYTES, parse_bytes, parse_time_ps
 
@@ -42,8 +43,6 @@ _SIZE_UNITS = {
 }
 #: Seconds since 1970 stay below this until the year 5138, so larger times are in another unit.
 _LATEST_EPOCH = 10**11
-_GROUPED = r"^[-+]?[1-9]\d{{0,2}}([{}]\d{{3}})+({}\d*)?$"
-_SPACES = " '\u00a0\u202f\u2019"
 _MISSING = ("", "NA", "N/A", "NaN", "nan", "null", "NULL", "None")
 
 
@@ -168,9 +167,9 @@ class Column:
         result = parse_decimals(texts, mark, shift)
         if result[2].all():
             return result
-        separators = _SPACES + ("," if mark == "." else ".")
+        separators = SPACES + ("," if mark == "." else ".")
         texts = pc.replace_substring(texts, "\u2212", "-")
-        grouped = pc.match_substring_regex(texts, _GROUPED.format(separators, re.escape(mark)))
+        grouped = pc.match_substring_regex(texts, GROUPED.format(separators, re.escape(mark)))
         plain = pc.if_else(grouped, pc.replace_substring_regex(texts, f"[{separators}]", ""), texts)
         return parse_decimals(plain, mark, shift)
 
@@ -180,13 +179,8 @@ class Column:
             return self.decimal or "."
         comma = pc.match_substring(texts, ",")
         own = texts[:1000].to_pylist() + texts.filter(comma)[:1000].to_pylist()
-        for cells in (own, self.sample):
-            for mark, other in (".,", ",."):
-                clear = re.compile(
-                    rf"(?![-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$)[-+]?[\d{other}{_SPACES}]*[{mark}]\d+([eE].*)?"
-                )
-                if any(clear.fullmatch(cell[:100]) for cell in cells):
-                    return mark
+        if mark := find_decimal_mark(own) or find_decimal_mark(self.sample):
+            return mark
         for row in np.flatnonzero(
             pc.match_substring_regex(texts, r"^\d+,\d+$").to_numpy(zero_copy_only=False)
         )[:1]:

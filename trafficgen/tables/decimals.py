@@ -14,7 +14,7 @@ _ZERO, _NINE, _PLUS, _MINUS, _SMALL_E, _BIG_E = b"09+-eE"
 
 
 def parse_decimals(texts: pa.Array, mark: str, shift: int = 0) -> tuple[Ints, Ints, NDArray[np.bool_]]:
-    """Each number times 10^`shift` as its floor and the rest in 1/ONE, and whether it was a number below 10^18."""
+    """Each number times 10^`shift`: its floor, the rest in 1/ONE, and whether it is one below 10^18."""
     texts = texts.cast(pa.large_string())
     _, offsets, data = texts.buffers()
     ends = np.frombuffer(offsets, dtype=np.int64)[texts.offset : texts.offset + len(texts) + 1]

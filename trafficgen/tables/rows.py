@@ -2,8 +2,9 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -20,8 +21,22 @@ MAX_CELLS = 400_000_000
 #: How a number starts, whatever unit follows. Dates and clock times also match; addresses do not.
 NUMBER = re.compile(r"(?!\d+\.\d+\.\d+\.\d+)[-+\u2212]?[.,]?\d")
 
+#: What parts thousands, besides a point or a comma.
+SPACES = " '\u00a0\u202f\u2019"
+#: A number with thousands marks, given those and the decimal mark.
+GROUPED = r"^[-+]?[1-9]\d{{0,2}}([{}]\d{{3}})+({}\d*)?$"
+
+_UNIT = r"((?:[eE][-+]?\d+)? ?[a-zA-Z\u00b5\u03bc/]*)"
+_QUANTITY = re.compile(rf"([-+]?[\d.,{SPACES}]*\d){_UNIT}")
+_CLEAR = {
+    mark: re.compile(
+        rf"(?![-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}(?!\d))[-+]?[\d{other}{SPACES}]*[{mark}]\d+{_UNIT}"
+    )
+    for mark, other in ((".", ","), (",", "."))
+}
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _COMMENT = r'^\s*"?(#|%|//)'
+_SPREADSHEET_ERROR = r'^\s*"?#(N/A|NV|[A-Z/0]+[!?]|#+[,;\t])'
 _BLANK = '^[\\s,;|"\u00a0\u200b]*$'
 _SAMPLE = 100
 _DATE_AND_TIME = r"(\d{4}-\d\d-\d\d) (\d\d:\d\d)"
@@ -43,6 +58,11 @@ class Rows:
     def __len__(self) -> int:
         return len(self.lines)
 
+    @cached_property
+    def decimal(self) -> str | None:
+        """The decimal mark, if the cells tell it."""
+        return find_decimal_mark(self.cells.flatten()[:50_000].to_pylist())
+
     def lists(self, count: int | None = None) -> list[tuple[str, list[str]]]:
         """The first `count` rows as their place and their cells, less empty ones at the end."""
         rows = zip(self.lines[:count].tolist(), self.cells[:count].to_pylist(), strict=True)
@@ -63,6 +83,8 @@ def split_rows(text: str, source: object, delimiter: str | None = None, option: 
     for line in np.flatnonzero(pc.binary_length(lines).to_numpy() > MAX_LINE_BYTES)[:1]:
         raise InputError(f"{source}, line {line + 1}: is longer than {MAX_LINE_BYTES >> 20} MiB, the limit")
     is_skipped = pc.match_substring_regex(lines, f"{_COMMENT}|{_BLANK}")
+    if "#" in text:
+        is_skipped = pc.and_not(is_skipped, pc.match_substring_regex(lines, _SPREADSHEET_ERROR))
     kept = np.flatnonzero(~is_skipped.to_numpy(zero_copy_only=False))
     if not len(kept):
         raise InputError(f"{source}: is empty but for comments and blank rows")
@@ -87,13 +109,22 @@ def split_rows(text: str, source: object, delimiter: str | None = None, option: 
     return Rows(str(source), cells, numbers, delimiter, [_without_tail(each) for each in comments])
 
 
-def with_point(cell: str) -> str:
-    """A quantity such as `2,5 Gbps` with a decimal point. `1,500` may mean either, so it stays, to be refused."""
-    if re.match(r"[-+]?[1-9]\d{0,2}(,\d{3}){2,}(?![\d,])", cell):
-        return cell.replace(",", "")
-    if re.match(r"[-+]?[1-9]\d{0,2},\d{3}(?!\d)", cell):
+def find_decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark of the first cells that can be read in only one way, which `1,500` cannot."""
+    cells = [cell[:100] for cell in cells if "." in cell or "," in cell]
+    return next((mark for mark, clear in _CLEAR.items() if any(map(clear.fullmatch, cells))), None)
+
+
+def with_point(cell: str, mark: str | None) -> str:
+    """A quantity such as `1.000,5 Mbps` as `1000.5 Mbps`. With no known `mark`, `1,500` stays, to be refused."""
+    match = _QUANTITY.fullmatch(cell[:100].replace("\u2212", "-"))
+    if match is None or (mark is None and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", match[1])):
         return cell
-    return re.sub(r"^([-+]?\d*),(\d+[^,.]*)$", r"\1.\2", cell)
+    number, mark = match[1], mark or "."
+    separators = SPACES + ("," if mark == "." else ".")
+    if re.fullmatch(GROUPED.format(separators, re.escape(mark)), number):
+        number = re.sub(f"[{separators}]", "", number)
+    return number.replace(mark, ".") + match[2]
 
 
 def _without_tail(cells: list[str]) -> list[str]:

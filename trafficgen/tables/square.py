@@ -1,5 +1,6 @@
 """Square tables from node to node, with or without the nodes' names along their edges."""
 
+import re
 from dataclasses import dataclass
 
 from trafficgen.errors import InputError
@@ -20,19 +21,26 @@ class Square:
     @property
     def is_hollow(self) -> bool:
         """Whether the diagonal holds only zeros."""
-        return not any(set(cells[at]) & set("123456789") for at, (_, cells) in enumerate(self.rows))
+        return all(is_zero(cells[at]) for at, (_, cells) in enumerate(self.rows))
+
+
+def is_zero(cell: str) -> bool:
+    return bool(re.fullmatch(r"0*\.?0*([eE][-+]?\d+)?\s*[a-zA-Z/]*", cell[:100]))
 
 
 def as_square(rows: Rows) -> Square | None:
-    """None if the rows are no square of quantities. Raises InputError if it is one, but its names disagree."""
+    """None if the rows are no square of quantities. Raises InputError for one with a slip in it."""
     if len(rows) > MAX_ORDER + 20:
         return None
     lists = [(place, [cell.strip("[]") for cell in cells]) for place, cells in rows.lists()]
     margin = min(next(at for at, cell in enumerate([*cells, "end"]) if cell) for _, cells in lists)
-    lists = [(place, cells[margin:]) for place, cells in lists]
+    lists = [(place, cells[margin:]) for place, cells in lists if any(cells)]
     for skipped in range(min(len(lists) - 1, 20)):
         top, *body = lists[skipped:]
         if square := _named(top, body) or _plain([top, *body]):
+            if rows.decimal == "," or rows.delimiter != " ":
+                for _, cells in square.rows:
+                    cells[:] = [with_point(cell, rows.decimal) if len(cell) > 2 else cell for cell in cells]
             return square
         if all(map(_is_quantity, top[1])) and len(top[1]) > 1:
             break
@@ -64,25 +72,35 @@ def _plain(rows: list[tuple[str, list[str]]], names: list[str] | None = None) ->
 
 def _clean(cell: str) -> str:
     word = cell.lower()
-    return "" if word in _NOTHING else "1" if word == "true" else with_point(cell) if "," in cell else cell
+    return "" if word in _NOTHING else "1" if word == "true" else cell
 
 
 def _named(top: tuple[str, list[str]], body: list[tuple[str, list[str]]]) -> Square | None:
     place, header = top
-    order = len(body)
-    names = header[-order:]
-    if order < 2 or len(header) not in (order, order + 1) or len(set(names)) < order or not all(names):
-        return None
     sides = [cells[0] if cells else "" for _, cells in body]
-    if set(sides) == set(names):
-        square = _plain([(where, cells[1:]) for where, cells in body], sides)
-        columns = {name: at for at, name in enumerate(names)}
-        return square and Square(
-            sides, [(at, [cells[columns[n]] for n in sides]) for at, cells in square.rows]
-        )
-    if len(header) == order:
-        return _plain(body, names) if all(len(cells) >= order - 1 for _, cells in body) else None
-    if not header[0] and _plain([(where, cells[1:]) for where, cells in body], sides):
-        odd = next(name for name in names if name not in sides)
-        raise InputError(f"{place}: the column {shown(odd)} has no row of that name; a matrix must be square")
+    # The corner may be empty, hold a caption, or be left out.
+    names = header[1:] if not header[0] or len(header) >= max(len(cells) for _, cells in body) else header
+    columns, rows = ({name.casefold(): at for at, name in enumerate(each)} for each in (names, sides))
+    if len(columns) < len(names) or "" in columns or len(names) < 2:
+        return None
+    is_text = not all(map(_is_quantity, names))
+    if len(rows) == len(body) and (
+        rows.keys() == columns.keys() or (is_text and _mostly_shared(rows, columns))
+    ):
+        for name in (
+            name for name in (*names, *sides) if name.casefold() not in rows.keys() & columns.keys()
+        ):
+            raise InputError(f"{place}: {shown(name)} needs both a row and a column, as a matrix is square")
+        if square := _plain([(where, cells[1:]) for where, cells in body], sides):
+            order = [columns[name] for name in rows]
+            return Square(sides, [(where, [cells[at] for at in order]) for where, cells in square.rows])
+        for where, cells in body if is_text else ():
+            for cell in (cell for cell in cells[1:] if not _is_quantity(cell)):
+                raise InputError(f"{where}: the matrix entry {shown(cell)} is not a number")
+    if len(header) == len(body) == len(set(header)) and all(header):
+        return _plain(body, header) if all(len(cells) >= len(body) - 1 for _, cells in body) else None
     return None
+
+
+def _mostly_shared(rows: dict[str, int], columns: dict[str, int]) -> bool:
+    return len(rows.keys() & columns.keys()) >= max(2, len(rows) - 1, len(columns) - 1)

@@ -190,8 +190,8 @@ def _from_rows(rows: Rows, known: set[str], prefix: str) -> Table:
         misfit[long] = pc.binary_length(extra).to_numpy() > 0
     for row in np.flatnonzero(misfit)[:1]:
         raise InputError(
-            f"{place(row)}: has {lengths[row]} cells, but {'the header has' if header else 'other rows have'} {width}; "
-            f"quote cells that hold the delimiter, or set {prefix}delimiter"
+            f"{place(row)}: has {lengths[row]} cells, but {'the header' if header else 'the usual row'} has "
+            f"{width}; quote cells that hold the delimiter, or set {prefix}delimiter"
         )
     margin = 0
     while (
@@ -237,7 +237,7 @@ def _find_header(
         return top[best], best + 1
     if first and (len(top[first - 1]) >= width or score(top[first - 1])) and first < _TOP_ROWS:
         return top[first - 1], first
-    for cells in sorted(reversed(comments), key=score, reverse=True):
+    for cells in sorted(comments[::-1], key=score, reverse=True):
         if score(cells) >= min(2, width) and len(cells) == width:
             return cells, first
     return None, first if first < len(top) else 0
@@ -291,8 +291,8 @@ def _in_memory(source: Any, prefix: str) -> pa.Table:
         return pa.table(source)
     except (pa.ArrowException, TypeError, ValueError, OverflowError, AttributeError) as error:
         raise InputError(
-            f"{prefix}path must be a file, or a table with one type per column, not this {type(source).__name__} "
-            f"({shown(error)})"
+            f"{prefix}path must be a file, or a table with one type per column, "
+            f"not this {type(source).__name__} ({shown(error)})"
         ) from None
 
 
