@@ -17,7 +17,7 @@ MAX_VALUES = 5_000_000
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _PLAIN_TAGS = re.compile(r"!|tag:yaml.org,2002:(str|int|float|bool|null|seq|map|python/tuple)")
 _START = re.compile(
-    r"^(?:---|%YAML|[ \t]*(?:[\[{]|- +[^\d\s]|[^\s#,;:][^\n#,;:]{0,80}:(?:[ \t]*$| +[\[{])))", re.M
+    r"^(?:---|%YAML|[ \t]*(?:[\[{]|- +[^\d\s]|[^\s#,;:][^\n#,;:]{0,80}:(?:[ \t]*$| +[\[{&])))", re.M
 )
 
 
@@ -37,6 +37,12 @@ def parse_document(text: str, source: object) -> Any:
     fault = None
     # Editors allow such comments in JSON.
     text = re.sub(r"(?m)^[ \t]*//.*", "", text) if "//" in text else text
+    # Web pages indent with no-break spaces.
+    text = (
+        re.sub(r"(?m)(?:^|(?<=[:,-]))[ \u00a0]+", lambda run: " " * len(run[0]), text)
+        if "\u00a0" in text
+        else text
+    )
     if re.match(r"\s*[\[{]", text):
         try:
             document = json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, source))

@@ -11,7 +11,7 @@ from trafficgen.packets import Sites
 from trafficgen.tables.headings import find_pair, heading
 from trafficgen.tables.rows import NUMBER, Rows, split_rows, with_point
 from trafficgen.tables.square import MAX_ORDER, Square, as_square
-from trafficgen.text import read_text, shown
+from trafficgen.text import counted, read_text, shown
 from trafficgen.units import parse_rate_bps
 
 _RATES = ("rate", "demand", "traffic", "bandwidth", "throughput", "load", "volume", "value", "weight")
@@ -49,7 +49,7 @@ def read_matrix(path: FileName, sites: Sites) -> dict[tuple[str, str], float]:
         raise InputError(f"{path}: has no traffic between any two nodes")
     if local:
         warnings.warn(
-            f"{path}: {local} nodes send to themselves, which was left out", InputWarning, stacklevel=2
+            f"{path}: left out the traffic of {counted(local, 'node')} to itself", InputWarning, stacklevel=2
         )
     return matrix
 

@@ -12,6 +12,7 @@ from trafficgen import checks
 from trafficgen.errors import InputError, InputWarning
 from trafficgen.packets import Ints, Packets, Sites, Workload
 from trafficgen.placement import Ends, HostMap, Placement, Rules, place_ends, usable_hosts
+from trafficgen.text import counted
 from trafficgen.units import MAX_TIME_PS, PS_PER_S
 
 _CHUNK = 2**16
@@ -117,7 +118,7 @@ def _place(
     if rules or (chosen < 0).any():
         notes.append(_report(recording, placement, sites))
     if placement.moved:
-        notes.append(f"{source}: {placement.moved:,} flows had both ends on one host, so one end was moved")
+        notes.append(f"{source}: moved one end of {counted(placement.moved, 'flow')} with both on one host")
     return placement, notes
 
 
@@ -132,8 +133,8 @@ def _report(recording: Recording, placement: Placement, sites: Sites) -> str:
     given = int(placement.chosen.sum())
     how = f"{given:,} as given, {len(ends.names) - given:,} automatically" if given else "automatically"
     return (
-        f"{recording.source}: {len(ends.names):,} addresses were placed on "
-        f"{len(np.unique(placement.node))} nodes ({how}); the busiest: {pairs}"
+        f"{recording.source}: placed {counted(len(ends.names), 'address')} on "
+        f"{counted(len(np.unique(placement.node)), 'node')} ({how}); the busiest: {pairs}"
     )
 
 
@@ -145,11 +146,9 @@ def _without_local_flows(recording: Recording, placement: Placement) -> tuple[Re
     if not crosses.any():
         raise InputError(f"{recording.source}: every packet starts and ends on one node; check traffic.hosts")
     packets = recording.packets[crosses[recording.packets.flow]]
+    local = counted(len(recording.packets) - len(packets), "packet")
     warnings.warn(
-        f"{recording.source}: {len(recording.packets) - len(packets):,} packets start and end on one node, "
-        "and were left out",
-        InputWarning,
-        stacklevel=3,
+        f"{recording.source}: left out {local} with both ends on one node", InputWarning, stacklevel=3
     )
     names = recording.flow_names
     kept = replace(

@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import SupportsInt
 
 from trafficgen.errors import InputError, InputWarning
 from trafficgen.files import read_bytes
@@ -43,7 +44,14 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     # macOS and Windows spell an accented letter differently, and names must match across files.
     text = unicodedata.normalize("NFC", text)
     # A CSV writer that is given a text-mode file on Windows doubles the carriage return.
-    return re.sub(r"\r\r?\n|\r", "\n", text) if "\r" in text else text
+    text = re.sub(r"\r\r?\n|\r", "\n", text) if "\r" in text else text
+    # An example that is copied from Markdown may bring its fence along.
+    return re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    """`1 frame` or `1,200 frames`."""
+    return f"{int(count):,} {noun}{'' if int(count) == 1 else 'es' if noun.endswith('s') else 's'}"
 
 
 def shown(value: object) -> str:

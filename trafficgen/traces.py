@@ -15,10 +15,17 @@ from trafficgen.numbering import Numbering
 from trafficgen.packets import Ints, Packets, Sites
 from trafficgen.placement import Ends, Rules, find_nodes, is_address
 from trafficgen.replay import Recording, Replay
+from trafficgen.tables.headings import heading, near_miss
 from trafficgen.tables.rows import NUMBER
 from trafficgen.tables.table import Table, read_table
-from trafficgen.text import shown
+from trafficgen.text import counted, shown
 from trafficgen.units import MAX_CLASSES, MAX_TIME_PS, PS_PER_S
+
+
+def _end_headings(*sides: str) -> str:
+    kinds = ("", "node", "host", "id", "nodeid", "name", "ip", "addr", "address", "ipaddress", "mac")
+    return " ".join(side + kind for kind in kinds for side in sides)
+
 
 #: The headings for each role, with those of Wireshark's export and tshark's fields.
 ROLES = {
@@ -26,14 +33,14 @@ ROLES = {
     for role, names in {
         "time": "time timestamp frametimeepoch frametimerelative frametime frametimeutc wscoltime ts t sent "
         "sendtime senttime arrival arrivaltime epoch epochtime datetime utctime seconds",
+        "date": "date day",
         "gap": "gap interarrival interarrivaltime iat delta deltatime timedelta frametimedeltadisplayed "
         "frametimedelta",
         "size": "size framelen length len packetsize pktsize packetlength packetlen pktlen framesize "
         "framelength wscolpacketlength bytes bits iplen",
-        "src": "src source ipsrc ipv6src wscolsource wscoldefsrc srcip sourceip srcaddr sourceaddress "
-        "srcnode srchost sender from ethsrc",
-        "dst": "dst destination dest ipdst ipv6dst wscoldestination wscoldefdst dstip destip destinationip "
-        "dstaddr destinationaddress dstnode dsthost receiver target to ethdst",
+        "src": f"{_end_headings('src', 'source', 'sender', 'from')} ipsrc ipv6src wscolsource wscoldefsrc ethsrc",
+        "dst": f"{_end_headings('dst', 'destination', 'dest', 'receiver', 'target', 'to')} ipdst ipv6dst "
+        "wscoldestination wscoldefdst ethdst",
         "flow": "flow flowid",
         "class": "class cls trafficclass classid",
         "dscp": "dscp ipdsfielddscp ipv6tclassdscp",
@@ -42,6 +49,8 @@ ROLES = {
         "protocol": "proto ipproto ipv6nxt",
     }.items()
 }
+#: Headings that may stand for a role, but as often for something else.
+_DOUBTFUL = {"class": ("priority", "prio", "qos", "cos", "queue"), "src": ("origin",), "dst": ("sink",)}
 _TUPLE = ("src_port", "dst_port", "protocol")
 _USUAL_ORDER = ("time", "size", "src", "dst", "flow", "class")
 #: Times that start later than this are a clock's, such as seconds since 1970.
@@ -103,6 +112,8 @@ class Trace(Replay):
         )
         if table.header is None and self.columns is None:
             _assume_columns(table)
+        elif table.header and not isinstance(self.columns, Sequence):
+            _report_unused(table, table.header, self.columns or {})
         return table
 
     def _times(self, table: Table) -> tuple[Ints, Ints]:
@@ -110,13 +121,14 @@ class Trace(Replay):
         time_range = TimeRange(self.start, self.end)
         has_gaps = "gap" in table and "time" not in table
         column = table["gap" if has_gaps else "time"]
+        if "date" in table and not has_gaps:
+            column = column.on_days(table["date"])
         instants = column.times(self.time_unit)
         # Wireshark counts from the first frame in the file, which need not be the earliest.
-        is_export = _is_export(table) and not has_gaps
-        if not (column.is_dates or is_export):
+        if not (column.is_dates or _is_export(table)):
             column.require(instants.seconds >= 0, "is negative; shift the times to start at 0")
         if has_gaps:
-            column.require(instants.seconds < MAX_TIME_PS // PS_PER_S, "is longer than a run can span")
+            column.require(abs(instants.seconds) < MAX_TIME_PS // PS_PER_S, "is longer than a run can span")
             # Micro- and picoseconds are summed apart, as the sum of many picoseconds would overflow.
             micro, pico = (np.cumsum(part) for part in np.divmod(instants.ps, 10**6))
             carry, ps = np.divmod(micro % 10**6 * 10**6 + pico, PS_PER_S)
@@ -133,7 +145,7 @@ class Trace(Replay):
         if late := np.count_nonzero(time_ps[1:] < time_ps[:-1]):
             order = np.argsort(time_ps, kind="stable")
             rows, time_ps = rows[order], time_ps[order]
-            table.notes.append(f"{table.source}: {late:,} rows were out of time order, and were sorted")
+            table.notes.append(f"{table.source}: sorted {counted(late, 'row')} into time order")
         return rows, time_ps
 
     def _sizes(self, table: Table) -> Ints:
@@ -169,6 +181,24 @@ def _look_like_bits(size: Ints) -> bool:
 
 def _is_export(table: Table) -> bool:
     return any(re.match(r"No\.$|frame\.|_ws\.", name) for name in table.header or ())
+
+
+def _report_unused(table: Table, header: list[str], settled: Mapping[str, object]) -> None:
+    """A column that was meant for a role, but is not known by its heading, must not go unnoticed."""
+    taken = {at for positions in table.roles.values() for at in positions}
+    unused = [name for at, name in enumerate(header[:200]) if name and at not in taken]
+    if not unused or _is_export(table):
+        return
+    table.notes.append(f"{table.source}: columns that were not used: {shown(', '.join(unused))}")
+    for role in ("src", "dst", "flow", "class"):
+        for name in unused if role not in table and role not in settled else ():
+            if near_miss(heading(name)[0], (*ROLES[role][:3], *_DOUBTFUL.get(role, ()))):
+                warnings.warn(
+                    f"{table.source}: the column {shown(name)} is not used; if it is the {role}, "
+                    f"name it with traffic.columns={{{role}:NAME}}",
+                    InputWarning,
+                    stacklevel=4,
+                )
 
 
 def _assume_columns(table: Table) -> None:
@@ -252,6 +282,8 @@ def _nodes(
             if not name:
                 raise InputError(f"{place}: {role} is missing")
             hint = did_you_mean(name, sites.names) or "; map it with traffic.hosts, or set traffic.hosts=auto"
+            if name.isdecimal() and not any(map(str.isdecimal, sites.names)):
+                hint += "; for the ids in a topology file, set topology.names=id"
             raise InputError(f"{place}: node {shown(name)} is not in the topology{hint}")
     if len(sides) == 2 and not rules:
         a, b = nodes[sides["src"]], nodes[sides["dst"]]

@@ -1,6 +1,5 @@
 """From a draft to a graph: node names, and the many spellings of rate, delay, place and scheduler."""
 
-import difflib
 import math
 import re
 import warnings
@@ -19,13 +18,16 @@ from dqn_sim.topology.edge_list import DELAYS, RATES, by_unit
 from trafficgen import checks
 from trafficgen.documents import as_number
 from trafficgen.errors import InputError, InputWarning, did_you_mean
-from trafficgen.tables.headings import heading
-from trafficgen.text import shown
+from trafficgen.tables.headings import heading, near_miss
+from trafficgen.text import counted, shown
 from trafficgen.units import PS_PER_S, parse_rate_bps, parse_time_ps
 
 #: Light in glass.
 FIBRE_KM_PER_S = 200_000
 _EARTH_RADIUS_KM = 6371.0088
+
+#: How many nodes or links each remark is true of.
+Counts = Counter[tuple[str, str]]
 
 _LENGTHS = ("dist", "distance", "length")
 _SWITCH_KEYS = {each.name.replace("_", ""): each.name for each in fields(Switch)}
@@ -59,7 +61,7 @@ def build_graph(draft: Draft, choices: Choices, folder: Path | None = None) -> n
     source, notes = draft.source, list(draft.notes)
     graph = nx.MultiDiGraph() if draft.directed else nx.MultiGraph()
     names = _names(draft, choices.names, notes)
-    counts: Counter[str] = Counter()
+    counts: Counts = Counter()
     places: dict[str, tuple[float, float] | None] = {}
     for key, given in draft.nodes.items():
         try:
@@ -89,8 +91,9 @@ def build_graph(draft: Draft, choices: Choices, folder: Path | None = None) -> n
         graph.add_edges_from([(names[a], names[b], link)])
     if not draft.links:
         raise InputError(f"{source}: has no links")
-    _warn_of_typos(draft)
-    notes += [f"{source}: {count} {what}" for what, count in counts.items()]
+    _warn_of_unused(draft)
+    _warn_of_bare_numbers(draft, choices)
+    notes += [f"{source}: {counted(count, kind)} {what}" for (kind, what), count in counts.items()]
     if (parts := nx.number_connected_components(graph.to_undirected(as_view=True))) > 1:
         notes.append(f"{source}: falls into {parts} parts that cannot reach each other")
     demands = {
@@ -167,7 +170,7 @@ def _node(
     own: dict[str, tuple[Any, str]],
     place: tuple[float, float] | None,
     folder: Path | None,
-    counts: Counter[str],
+    counts: Counts,
 ) -> Attributes:
     values = {stem: value for stem, (value, _) in own.items()}
     node = {name: values[stem] for stem, name in (_SWITCH_KEYS | {"role": "role"}).items() if stem in values}
@@ -184,9 +187,7 @@ def _node(
     if "queuesizes" in values and "buffer" not in node:
         sizes = {as_number("queueSizes", size) for size in _items(values["queuesizes"])}
         node |= {"buffer": max(sizes, default=0), "buffer_unit": "packets", "buffer_per": "class"}
-        counts[
-            "nodes have queueSizes, read as packets per class" + " (the largest for all)" * (len(sizes) > 1)
-        ] += 1
+        counts["node", f"got {'the largest of ' * (len(sizes) > 1)}queueSizes as packets per class"] += 1
     if "weights" in node:
         node["weights"] = [as_number("each weight", weight) for weight in _items(node["weights"])]
     if isinstance(node.get("red"), dict):
@@ -215,6 +216,9 @@ def _link(given: Attributes, choices: Choices, place: str) -> Attributes:
     """`rate` in bit/s and `delay` in seconds where they are given, and all other attributes as they are."""
     link = {key: _number_or_same(value) for key, value in given.items() if not _is_blank(value)}
     own = _by_stem(given)
+    if "linkspeedunits" in own or "linklabel" in own:
+        # The Topology Zoo's LinkSpeed is for display, and may be a range.
+        own.pop("linkspeed", None)
     link = {key: value for key, value in link.items() if heading(key)[0] not in ("rate", "delay", "dist")}
     for name in ("weight", "cost", "metric"):
         if name in own:
@@ -248,7 +252,7 @@ def _is_bare(value: object) -> bool:
 
 
 def _with_unit(value: object, unit: str | None) -> object:
-    return f"{value}{unit}" if unit and _is_bare(value) else value
+    return f"{_number_or_same(value)}{unit or ''}" if _is_bare(value) else value
 
 
 def _number_or_same(value: Any) -> Any:
@@ -262,19 +266,19 @@ def _fill(
     a: tuple[float, float] | None,
     b: tuple[float, float] | None,
     choices: Choices,
-    counts: Counter[str],
+    counts: Counts,
 ) -> None:
     """What is still missing afterwards gets the network's defaults."""
     for name, value in (("rate", choices.rate), ("delay", choices.delay)):
         if name not in link and value is not None:
             link[name] = value
-            counts[f"links have no {name} and got {value}"] += 1
+            counts["link", f"had no {name} and got {value}"] += 1
     basis = "length"
     if "dist" not in link and a and b:
-        link["dist"], basis = _great_circle_km(a, b), "ends' coordinates"
+        link["dist"], basis = _great_circle_km(a, b), "coordinates"
     if "delay" not in link and "dist" in link:
         link["delay"] = round(link["dist"] / FIBRE_KM_PER_S, 12)
-        counts[f"links got their delay from their {basis}, at 200 km per ms"] += 1
+        counts["link", f"got a delay from {basis}, at 200 km per ms"] += 1
 
 
 def _great_circle_km(a: tuple[float, float], b: tuple[float, float]) -> float:
@@ -286,17 +290,47 @@ def _great_circle_km(a: tuple[float, float], b: tuple[float, float]) -> float:
     return 2 * _EARTH_RADIUS_KM * math.asin(min(1, math.sqrt(haversine)))
 
 
-def _warn_of_typos(draft: Draft) -> None:
-    """Files carry attributes for other tools too, so only near misses are worth a word."""
+def _warn_of_unused(draft: Draft) -> None:
+    """Files carry attributes for other tools too, so only those that seem meant for us are worth a word."""
+    links = [draft.link_defaults, *(link.attributes for link in draft.links)]
     for kind, tables, known in (
         ("node", draft.nodes.values(), ("role", *_SWITCH_KEYS)),
-        ("link", [draft.link_defaults, *(link.attributes for link in draft.links)], (*RATES, *DELAYS)),
+        ("link", links, (*RATES, *DELAYS)),
     ):
-        for key in sorted({key for table in tables for key in table})[:200]:
-            stem = heading(key)[0]
-            close = [name for name in known if sorted(name) == sorted(stem)] or difflib.get_close_matches(
-                stem, known, 1, 0.8
+        examples = {key: value for table in tables for key, value in table.items() if not _is_blank(value)}
+        stems = {heading(key)[0] for key in examples}
+        lacking = {name for name, names in (("rate", RATES), ("delay", DELAYS)) if not stems & set(names)}
+        for key in sorted(examples)[:200]:
+            stem, unit = heading(key)
+            if stem in known or key.startswith("Link"):
+                continue
+            close = near_miss(stem, known)
+            if kind == "link" and (meaning := by_unit(f"{examples[key]}{unit}")) in lacking:
+                close = close or meaning
+            hint = f' (did you mean "{close}"?)' if close else ""
+            if kind == "link" and stem in ("scheduler", "weights", "buffer", "role"):
+                hint = "; set it on nodes"
+            if hint:
+                message = f"{draft.source}: the {kind} attribute {shown(key)} is not used{hint}"
+                warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _warn_of_bare_numbers(draft: Draft, choices: Choices) -> None:
+    """Only `rate` and `delay` have a fixed unit. Under other names, Mbit/s and ms are as usual."""
+    for name, names, option, usual, is_doubtful in (
+        ("rate", RATES[2:], choices.rate_unit, "bit/s", lambda values: max(values) < 1e6),
+        ("delay", DELAYS[1:], choices.delay_unit, "seconds", lambda values: min(values) >= 0.05),
+    ):
+        bare = [
+            (key, _number_or_same(value))
+            for link in draft.links
+            for key, value in link.attributes.items()
+            if heading(key)[0] in names and not heading(key)[1] and key != "LinkSpeed" and _is_bare(value)
+        ]
+        if bare and option is None and is_doubtful([value for _, value in bare]):
+            warnings.warn(
+                f"{draft.source}: {shown(bare[0][0])} has no unit, so {bare[0][1]:g} was read as {usual}; "
+                f"set topology.{name}_unit to say which",
+                InputWarning,
+                stacklevel=3,
             )
-            if close and stem not in known and not stem.startswith("link"):
-                message = f'the {kind} attribute {shown(key)} is not used (did you mean "{close[0]}"?)'
-                warnings.warn(f"{draft.source}: {message}", InputWarning, stacklevel=3)

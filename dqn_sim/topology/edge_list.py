@@ -10,11 +10,14 @@ from trafficgen.errors import InputError, InputWarning
 from trafficgen.tables.headings import find_pair, heading
 from trafficgen.tables.rows import NUMBER, Rows, with_point
 from trafficgen.tables.square import Square, as_square, is_zero
-from trafficgen.text import shown
+from trafficgen.text import counted, shown
 
 #: Names for a link's rate and delay, best first.
-RATES = ("rate", "linkspeedraw", "bandwidth", "capacity", "bw", "speed", "datarate", "linkrate")
-DELAYS = ("delay", "latency", "propagationdelay", "propdelay", "linkdelay")
+RATES = (
+    "rate", "linkspeedraw", "bandwidth", "capacity", "bw", "speed", "datarate", "bitrate", "linkrate",
+    "linkbandwidth", "linkcapacity", "linkspeed",
+)  # fmt: skip
+DELAYS = ("delay", "latency", "propagationdelay", "propdelay", "linkdelay", "linklatency")
 
 #: How many rows end with the header, its cells, and the positions of the two ends in it.
 Header = tuple[int, list[str], tuple[int, int]]
@@ -32,12 +35,12 @@ def parse_table(rows: Rows, form: str | None, values: Sequence[str]) -> Draft:
     if len(rows) > MAX_LINKS + 20:
         raise InputError(f"{rows.source}: has more than {MAX_LINKS:,} links, the limit")
     header = _header(rows)
-    square = None if form == "edges" or (header and form is None) else as_square(rows)
+    is_list = form == "edges" or (form is None and (header or len(values) > 1))
+    square = None if is_list else as_square(rows)
     if square and (form or square.is_hollow or square.names or len(square.rows) > 4 or _is_binary(square)):
         return _from_adjacency(square, rows.source, values)
-    if form == "adjacency" or (
-        not header and len(rows.lists()[-1][1]) > 5 and "{" not in str(rows.cells[-1])
-    ):
+    last = [cell for cell in rows.cells[-1].as_py() if cell]
+    if form == "adjacency" or (not is_list and len(last) > 5 and not last[2].startswith("{")):
         raise InputError(
             f"{rows.source}: is no square adjacency matrix, nor a list of links under a header like src,dst"
         )
@@ -81,11 +84,13 @@ def _from_edges(rows: Rows, header: Header | None, values: Sequence[str]) -> Dra
         while len(lists) > 1 and len(lists[0][1]) == 1:
             del lists[0]
         for place, cells in lists:
+            if len(cells) > 2 and cells[1] in ("-", "--", "->", "<->"):
+                del cells[1]
             if len(cells) < 2:
                 raise InputError(
                     f"{place}: needs the two ends of a link, but has only {shown(' '.join(cells))}"
                 )
-            draft.add_link(cells[0], cells[1], _unnamed(cells[2:], values, rows.decimal, place), place)
+            draft.add_link(cells[0], cells[1], _unnamed(cells[2:], values, rows, place), place)
         _doubt_first_row(draft)
     draft.declare_ends()
     pairs = {(link.a, link.b) for link in draft.links if link.a != link.b}
@@ -93,8 +98,8 @@ def _from_edges(rows: Rows, header: Header | None, values: Sequence[str]) -> Dra
     draft.directed = both > 0
     if 0 < both < len(pairs):
         warnings.warn(
-            f"{rows.source}: {both // 2} links are listed both ways, and were read as one link's two "
-            "directions; list parallel links the same way round",
+            f"{rows.source}: lists only {counted(both // 2, 'link')} both ways; the two rows were read as one "
+            "link's two directions, so list parallel links the same way round",
             InputWarning,
             stacklevel=2,
         )
@@ -103,7 +108,12 @@ def _from_edges(rows: Rows, header: Header | None, values: Sequence[str]) -> Dra
 
 def _doubt_first_row(draft: Draft) -> None:
     first, *others = draft.links
-    if others and not {first.a, first.b} & {end for link in others for end in (link.a, link.b)}:
+    has_numbers = first.attributes or NUMBER.match(first.a) or NUMBER.match(first.b)
+    if (
+        others
+        and not has_numbers
+        and not {first.a, first.b} & {end for link in others for end in (link.a, link.b)}
+    ):
         warnings.warn(
             f"{first.place}: was read as a link, but joins no other; if it is the header, write src,dst",
             InputWarning,
@@ -111,10 +121,10 @@ def _doubt_first_row(draft: Draft) -> None:
         )
 
 
-def _unnamed(cells: list[str], values: Sequence[str], mark: str | None, place: str) -> Attributes:
+def _unnamed(cells: list[str], values: Sequence[str], rows: Rows, place: str) -> Attributes:
     if cells and cells[0].startswith("{"):
         # networkx's write_edgelist ends each line with a dict.
-        attributes = parse_document(" ".join(cells), place)
+        attributes = parse_document(f"{rows.delimiter} ".join(cells), place)
         return attributes if isinstance(attributes, dict) else {}
     attributes = {}
     for at, cell in enumerate(cells):
@@ -125,7 +135,7 @@ def _unnamed(cells: list[str], values: Sequence[str], mark: str | None, place: s
                 "or name the columns after the two ends, as in topology.values=[weight]"
             )
         if cell and name:
-            attributes[name] = with_point(cell, mark)
+            attributes[name] = with_point(cell, rows.decimal)
     return attributes
 
 

@@ -110,6 +110,8 @@ def _from_text(text: str, source: str) -> Entries:
                 if cells != header:
                     yield _record(header, values, place)
             return
+    if find_pair(rows[0][1]) and any(heading(name)[0] in _FLOWS for name in rows[0][1]):
+        raise InputError(f"{rows[0][0]}: the header needs a column called path")
     if re.search(r">|\u2192", text):
         rows = split_rows(re.sub(r"-?->|>|\u2192", "\t", text), source, "\t").lists()
     for place, cells in rows:

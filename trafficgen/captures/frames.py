@@ -18,6 +18,7 @@ from trafficgen.files import MAX_PACKETS, FileName, as_path
 from trafficgen.instants import Instants, TimeRange
 from trafficgen.numbering import Numbering
 from trafficgen.packets import Ints
+from trafficgen.text import counted
 from trafficgen.units import MAX_TIME_PS
 
 MAX_FLOWS = 20_000_000
@@ -102,10 +103,10 @@ def read_frames(
     if late := np.count_nonzero(columns["time_ps"][1:] < columns["time_ps"][:-1]):
         _take(columns, np.argsort(columns["time_ps"], kind="stable"))
         if len(paths) == 1:
-            notes.append(f"{source}: {late:,} frames were out of time order, and were sorted")
+            notes.append(f"{source}: sorted {counted(late, 'frame')} into time order")
     columns["size"] = columns["size"].astype(np.int64)
     notes += _split(columns, mtu, source, prefix)
-    del columns["header_bytes"]
+    del columns["header_bytes"], columns["ip_bytes"]
 
     used = Numbering(1)
     flow = columns.pop("flow")
@@ -191,7 +192,10 @@ def _read_file(
 
 def _dissect(data: records.Bytes, table: Ints, numbering: Numbering, width: int) -> tuple[Columns, Ints]:
     count = table.shape[1]
-    keys, details = np.empty((count, headers.KEY_WORDS), np.int64), np.empty((4, count), np.int64)
+    keys, details = (
+        np.empty((count, headers.KEY_WORDS), np.int64),
+        np.empty((headers.DETAILS, count), np.int64),
+    )
     head, valid = np.zeros((count, width), np.uint8), np.empty(count, np.int64)
     headers.dissect(data, *table[[records.START, records.END, records.LINK_TYPE]], keys, details, head, valid)
     return {
@@ -203,6 +207,7 @@ def _dissect(data: records.Bytes, table: Ints, numbering: Numbering, width: int)
         "dscp": details[headers.DSCP].astype(np.uint8),
         "link_bytes": details[headers.LINK_BYTES].astype(np.int32),
         "header_bytes": details[headers.HEADER_BYTES].astype(np.int32),
+        "ip_bytes": details[headers.IP_BYTES].astype(np.int32),
         "head": head,
         "head_valid": valid.astype(np.int16),
     }, details[headers.FRAGMENT]
@@ -219,9 +224,10 @@ def _report_losses(file: records.Records, count: int) -> None:
         )
         raise InputError(f"{file.path}: the capture {state}")
     for happened, message in (
-        (file.cut_short, f"is cut short; its {count:,} whole packets were kept"),
-        (file.untimed, f"{file.untimed:,} frames have no time, and were left out"),
-        (file.empty, f"{file.empty:,} frames have no length, and were left out"),
+        (file.cut_short, f"is cut short; kept its {counted(count, 'whole packet')}"),
+        (file.untimed, f"left out {counted(file.untimed, 'frame')} with no time"),
+        (file.empty, f"left out {counted(file.empty, 'frame')} of no length"),
+        (file.odd_times, f"the time of {counted(file.odd_times, 'frame')} has a fraction above one second"),
     ):
         if happened:
             warnings.warn(f"{file.path}: {message}", InputWarning, stacklevel=4)
@@ -246,13 +252,14 @@ def _on_interfaces(
 def _split(columns: Columns, mtu: int | None, source: str, prefix: str) -> list[str]:
     """Cut IP packets above `mtu` into pieces that each repeat the headers, all at the packet's time."""
     size, link, header = columns["size"], columns["link_bytes"], columns["header_bytes"]
-    # Four more bytes may be the link's checksum.
-    large = (header > 0) & (size - link > (mtu or _USUAL_MTU) + 4)
+    # A checksum or a trailer may follow a packet that fits. Some cards leave the IP length at zero.
+    limit, stated = mtu or _USUAL_MTU, columns["ip_bytes"]
+    large = (header > 0) & (size - link > limit) & ((stated > limit) | (stated == 0))
     if not large.any():
         return []
     if mtu is None:
         return [
-            f"{source}: {large.sum():,} frames are larger than an MTU of {_USUAL_MTU}; "
+            f"{source}: has {counted(large.sum(), 'frame')} above an MTU of {_USUAL_MTU}; "
             f"if the card was yet to split them, set {prefix}mtu={_USUAL_MTU}"
         ]
     room = mtu - (header - link).astype(np.int64)
@@ -264,4 +271,5 @@ def _split(columns: Columns, mtu: int | None, source: str, prefix: str) -> list[
     _take(columns, np.repeat(np.arange(len(size)), pieces))
     columns["size"] = np.repeat(header + room, pieces)
     columns["size"][pieces.cumsum() - 1] = size - (pieces - 1) * room
-    return [f"{source}: {large.sum():,} frames above an MTU of {mtu} became {pieces[large].sum():,} packets"]
+    frames = counted(large.sum(), "frame")
+    return [f"{source}: {frames} above an MTU of {mtu} became {pieces[large].sum():,} packets"]

@@ -11,7 +11,7 @@ Bytes = NDArray[np.uint8]
 #: The columns of a flow's key. Addresses take two words each, high and low.
 SRC, DST, PROTOCOL, KEY_WORDS = 0, 2, 4, 5
 #: The rows of `dissect`'s details. A fragment's is its datagram's id * 4 + FIRST or LATER; else 0.
-DSCP, LINK_BYTES, HEADER_BYTES, FRAGMENT = range(4)
+DSCP, LINK_BYTES, HEADER_BYTES, IP_BYTES, FRAGMENT, DETAILS = range(6)
 FIRST, LATER = 1, 2
 #: What a flow's addresses are.
 NO_ADDRESS, MAC, IPV4, IPV6 = 0, 2, 4, 6
@@ -138,7 +138,7 @@ def dissect(
     head: Bytes,
     valid: Ints,
 ) -> None:
-    """Fill `keys` [frames, KEY_WORDS], `details` [4, frames], `head` [frames, any] and `valid` [frames].
+    """Fill `keys` [frames, KEY_WORDS], `details` [DETAILS, frames], `head` [frames, any] and `valid` [frames].
 
     A key's PROTOCOL word is family << 48 | protocol << 32 | source port << 16 | destination port.
     """
@@ -176,7 +176,7 @@ def dissect(
         )  # fmt: skip
         keys[row, PROTOCOL] = family << 48 | protocol << 32 | ports
         details[DSCP, row], details[FRAGMENT, row] = dscp, fragment
-        details[LINK_BYTES, row] = at - start
+        details[LINK_BYTES, row], details[IP_BYTES, row] = at - start, length
         details[HEADER_BYTES, row] = payload - start if family >= IPV4 else 0
         # The IP length cuts off a link's padding, but is zero in a frame that the card has yet to split.
         valid[row] = min(head.shape[1], end - at, length if length >= 20 else end)

@@ -38,6 +38,7 @@ _FAULTS = {
     _BAD_INTERFACE: "names an interface that the file does not describe",
 }
 _FAR_SECONDS = 2**60
+_USUAL_SNAP_BYTES = 2**18
 
 
 def is_capture(start: bytes) -> bool:
@@ -64,7 +65,7 @@ class Records:
         #: Numbered through all sections, as Wireshark does.
         self.interfaces: list[Interface] = []
         self.cut_short = False
-        self._counts = np.zeros(2, dtype=np.int64)
+        self._counts = np.zeros(3, dtype=np.int64)
         self._pieces = pieces(path)
         self._data = np.empty(2**22, dtype=np.uint8)
         self._at = self._end = self._passed = self._sections = 0
@@ -82,6 +83,11 @@ class Records:
     def empty(self) -> int:
         """Frames of no length, which are left out."""
         return int(self._counts[1])
+
+    @property
+    def odd_times(self) -> int:
+        """Frames whose fraction of a second is too large, as when nanoseconds are marked as microseconds."""
+        return int(self._counts[2])
 
     def __iter__(self) -> Iterator[tuple[Bytes, Ints]]:
         self._fill()
@@ -201,7 +207,8 @@ def _scan_pcap(
         if count == out.shape[1]:
             return at, count, _FULL
         captured, size = _u32(data, at + 8, big), _u32(data, at + 12, big)
-        if captured > MAX_PACKET_BYTES:
+        # Without the second test, a damaged length would pass for a file that is cut short.
+        if captured > MAX_PACKET_BYTES or captured > max(size, _USUAL_SNAP_BYTES):
             return at, count, _BAD_LENGTH
         if size > MAX_PACKET_BYTES:
             return at, count, _BAD_SIZE
@@ -209,6 +216,7 @@ def _scan_pcap(
             break
         if size or captured:
             ps = _u32(data, at + 4, big) * tick_ps
+            counts[2] += ps > PS_PER_S
             out[SECONDS, count], out[PS, count] = _u32(data, at, big) + ps // PS_PER_S, ps % PS_PER_S
             out[SIZE, count], out[INTERFACE, count], out[LINK_TYPE, count] = size or captured, 0, link
             out[START, count], out[END, count] = at + header, at + header + captured

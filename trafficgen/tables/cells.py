@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -79,6 +79,16 @@ class Column:
             _as_text(self.values[:1], self.role)
         )
 
+    def on_days(self, days: "Column") -> "Column":
+        """Times of day, joined to the dates that stand in a column of their own."""
+        texts = _as_text(self.values, self.role)
+        if not re.match(r"\d\d?:\d\d", texts[0].as_py()):
+            return self
+        space = pa.scalar(" ", texts.type)
+        return replace(
+            self, values=pc.binary_join_element_wise(_as_text(days.values, days.role), texts, space)
+        )
+
     def times(self, unit: str | None = None, optional: bool = False) -> Instants:
         """Dates count from 1970. Numbers are in `unit`, or else their heading's, or else seconds.
 
@@ -86,9 +96,8 @@ class Column:
         """
         if optional and (missing := self.missing).any():
             rows = np.where(missing, np.argmin(missing), np.arange(len(missing)))
-            filled = self.values.take(rows)
-            return Column(
-                **vars(self) | {"values": filled, "place": lambda row: self.place(rows[row])}
+            return replace(
+                self, values=self.values.take(rows), place=lambda row: self.place(rows[row])
             ).times(unit)
         shift = self._unit("time_unit", unit, _TIME_UNITS, "s, ms, us, ns or ps")
         kind = self.values.type
@@ -181,9 +190,11 @@ class Column:
         own = texts[:1000].to_pylist() + texts.filter(comma)[:1000].to_pylist()
         if mark := find_decimal_mark(own) or find_decimal_mark(self.sample):
             return mark
-        for row in np.flatnonzero(
-            pc.match_substring_regex(texts, r"^\d+,\d+$").to_numpy(zero_copy_only=False)
-        )[:1]:
+        # A time of 1.500 is plain, but a size of 1.500 may well be 1500.
+        unclear = r"^\d+,\d+$" + r"|^[1-9]\d{0,2}\.\d{3}$" * (self.role == "size")
+        for row in np.flatnonzero(pc.match_substring_regex(texts, unclear).to_numpy(zero_copy_only=False))[
+            :1
+        ]:
             raise self.refuse(
                 row, f"may hold a decimal or a thousands mark; set {self.prefix}decimal to comma or point"
             )

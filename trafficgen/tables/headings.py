@@ -1,5 +1,6 @@
 """Column and attribute names, whatever their letter case, spacing and unit."""
 
+import difflib
 import re
 from collections.abc import Sequence
 from functools import lru_cache
@@ -29,6 +30,12 @@ def heading(name: str) -> tuple[str, str]:
     stem, unit = match.groups() if match else (text, "")
     # In `RATE_GBPS` the capital B says nothing about bytes.
     return re.sub(r"[\W_]", "", stem.casefold()), unit.lower() if text.isupper() else unit
+
+
+def near_miss(stem: str, known: Sequence[str]) -> str | None:
+    """The one of `known` that a slip of the fingers would turn into `stem`."""
+    swapped = [name for name in known if sorted(name) == sorted(stem)]
+    return next(iter(swapped + difflib.get_close_matches(stem, known, 1, 0.8)), None)
 
 
 def find_pair(header: Sequence[str]) -> tuple[int, int] | None:

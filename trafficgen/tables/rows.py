@@ -40,6 +40,7 @@ _SPREADSHEET_ERROR = r'^\s*"?#(N/A|NV|[A-Z/0]+[!?]|#+[,;\t])'
 _BLANK = '^[\\s,;|"\u00a0\u200b]*$'
 _SAMPLE = 100
 _DATE_AND_TIME = r"(\d{4}-\d\d-\d\d) (\d\d:\d\d)"
+_WIRESHARK_DATE = r"([A-Z][a-z]{2}) +(\d\d?), (\d{4} \d\d:)"
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,9 @@ def split_rows(text: str, source: object, delimiter: str | None = None, option: 
         raise InputError(f"{source}: is empty but for comments and blank rows")
     above = lines[max(0, kept[0] - 20) : kept[0]].to_pylist()
     lines, numbers = lines.take(kept), kept + 1
+    if re.search(_WIRESHARK_DATE, text[:10_000]):
+        # tshark leaves this comma unquoted, even between commas.
+        lines = pc.replace_substring_regex(lines, _WIRESHARK_DATE, r"\1 \2 \3")
     delimiter = delimiter or _find_delimiter([line[:10_000] for line in lines[:_SAMPLE].to_pylist()])
     if delimiter == " ":
         lines = _single_spaced(lines)
@@ -116,7 +120,7 @@ def find_decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def with_point(cell: str, mark: str | None) -> str:
-    """A quantity such as `1.000,5 Mbps` as `1000.5 Mbps`. With no known `mark`, `1,500` stays, to be refused."""
+    """A quantity such as `1.000,5 Mbps` as `1000.5 Mbps`. With no `mark`, `1,500` stays, to be refused."""
     match = _QUANTITY.fullmatch(cell[:100].replace("\u2212", "-"))
     if match is None or (mark is None and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", match[1])):
         return cell
@@ -140,6 +144,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
+    # networkx ends the lines of an edge list with a dict, whose commas and spaces part no cells.
+    lines = [line.partition("{")[0] + "{}" if "{" in line and line.endswith("}") else line for line in lines]
     widths = {sign: [len(_cells(line, sign)) for line in lines] for sign in "\t;|, "}
     split = {sign: sum(width > 1 for width in each) for sign, each in widths.items()}
     # Rarer signs go first, as commas and spaces also stand inside cells.
@@ -168,6 +174,12 @@ def _single_spaced(lines: pa.Array) -> pa.Array:
         if pc.any(pc.match_substring_regex(lines, pattern)).as_py():
             lines = pc.replace_substring_regex(lines, pattern, replacement)
     words = pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
+    # tshark parts its fields by one space each, and leaves some empty.
+    filled = np.diff(words.offsets.to_numpy())
+    if filled.min() < filled.max():
+        cells = pc.count_substring(lines, " ").to_numpy() + 1
+        if (cells == filled.max()).all() and not pc.any(pc.match_substring(lines, "\t")).as_py():
+            return lines
     return pc.binary_join(words, pa.scalar(" ", pa.large_string()))
 
 

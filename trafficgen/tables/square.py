@@ -78,6 +78,8 @@ def _clean(cell: str) -> str:
 def _named(top: tuple[str, list[str]], body: list[tuple[str, list[str]]]) -> Square | None:
     place, header = top
     sides = [cells[0] if cells else "" for _, cells in body]
+    if all(map(NUMBER.match, header)) and not _is_serial(header, body):
+        return None
     # The corner may be empty, hold a caption, or be left out.
     names = header[1:] if not header[0] or len(header) >= max(len(cells) for _, cells in body) else header
     columns, rows = ({name.casefold(): at for at, name in enumerate(each)} for each in (names, sides))
@@ -100,6 +102,15 @@ def _named(top: tuple[str, list[str]], body: list[tuple[str, list[str]]]) -> Squ
     if len(header) == len(body) == len(set(header)) and all(header):
         return _plain(body, header) if all(len(cells) >= len(body) - 1 for _, cells in body) else None
     return None
+
+
+def _is_serial(header: list[str], body: list[tuple[str, list[str]]]) -> bool:
+    """Whether a row of numbers counts the columns below it, and so is no row of entries and no link."""
+    order = len(header)
+    counts = any(header == [str(at + first) for at in range(order)] for first in (0, 1))
+    has_sides = [cells[0] for _, cells in body] == header and any(len(cells) > order for _, cells in body)
+    is_hollow = all(is_zero("".join(cells[at : at + 1])) for at, (_, cells) in enumerate(body))
+    return len(body) == order and (has_sides or (counts and (order > 3 or is_hollow)))
 
 
 def _mostly_shared(rows: dict[str, int], columns: dict[str, int]) -> bool:

@@ -19,7 +19,7 @@ from trafficgen.files import MAX_PACKETS, as_path
 from trafficgen.tables.cells import Column
 from trafficgen.tables.headings import heading
 from trafficgen.tables.rows import NUMBER, Rows, split_rows
-from trafficgen.text import read_text, shown
+from trafficgen.text import counted, read_text, shown
 
 MAX_TABLE_BYTES = 2**31
 #: How far down a header or the first record may stand.
@@ -159,21 +159,10 @@ def _from_rows(rows: Rows, known: set[str], prefix: str) -> Table:
     cells, lines = rows.cells[first:], rows.lines[first:]
     notes = []
     if titles := first - (header is not None and header not in rows.comments):
-        notes.append(f"{rows.source}: the first {titles} rows were taken for a title, and skipped")
-    if header and len(cells):
-        # Files that were joined repeat their header.
-        at = next(at for at, name in enumerate(header) if name)
-        repeats = np.flatnonzero(pc.equal(_cells_at(cells, at), header[at]).to_numpy(zero_copy_only=False))[
-            :10_000
-        ]
-        repeats = (
-            repeats[[cells[row].as_py()[: len(header)] == header for row in repeats]]
-            if len(repeats)
-            else repeats
-        )
-        if len(repeats):
-            kept = np.delete(np.arange(len(cells)), repeats)
-            cells, lines = cells.take(kept), lines[kept]
+        notes.append(f"{rows.source}: skipped a title of {counted(titles, 'row')}")
+    if header and (repeats := _repeats(cells, header)):
+        kept = np.delete(np.arange(len(cells)), repeats)
+        cells, lines = cells.take(kept), lines[kept]
 
     def place(row: int) -> str:
         return f"{rows.source}, line {lines[row]}"
@@ -182,6 +171,7 @@ def _from_rows(rows: Rows, known: set[str], prefix: str) -> Table:
     width = len(header) if header else Counter(map(len, body)).most_common(1)[0][0]
     lengths = np.diff(cells.offsets.to_numpy())
     if header is None and rows.delimiter != " ":
+        # Rows may end in empty cells, as tshark's do for frames that are not IP.
         width = max(width, int(lengths.min()) if len(set(map(len, body))) > 1 else 0)
     # Cells beyond the header, or missing between spaces, would shift the others into the wrong columns.
     misfit = (lengths != width) if rows.delimiter == " " else np.zeros(len(cells), dtype=bool)
@@ -193,16 +183,20 @@ def _from_rows(rows: Rows, known: set[str], prefix: str) -> Table:
             f"{place(row)}: has {lengths[row]} cells, but {'the header' if header else 'the usual row'} has "
             f"{width}; quote cells that hold the delimiter, or set {prefix}delimiter"
         )
+    # A spreadsheet's table may start to the right of column A.
     margin = 0
-    while (
-        header is None
-        and margin < width - 1
-        and not any(row[margin : margin + 1] not in ([], [""]) for row in body)
-    ):
+    while header is None and margin < width - 1 and not any("".join(row[: margin + 1]) for row in body):
         margin += 1
     values = partial(_cells_at, cells, margin=margin)
     sample = [cell for row in body for cell in row]
     return Table(rows.source, len(cells), header, width - margin, values, place, prefix, None, sample, notes)
+
+
+def _repeats(cells: pa.Array, header: list[str]) -> list[int]:
+    """The rows that repeat the header, as in files that were joined."""
+    at = next(at for at, name in enumerate(header) if name)
+    alike = np.flatnonzero(pc.equal(_cells_at(cells, at), header[at]).to_numpy(zero_copy_only=False))
+    return [row for row in alike[:10_000].tolist() if cells[row].as_py()[: len(header)] == header]
 
 
 def _cells_at(cells: pa.Array, position: int, margin: int = 0) -> pa.Array:
@@ -237,7 +231,7 @@ def _find_header(
         return top[best], best + 1
     if first and (len(top[first - 1]) >= width or score(top[first - 1])) and first < _TOP_ROWS:
         return top[first - 1], first
-    for cells in sorted(comments[::-1], key=score, reverse=True):
+    for cells in sorted(reversed(comments), key=lambda cells: -score(cells)):
         if score(cells) >= min(2, width) and len(cells) == width:
             return cells, first
     return None, first if first < len(top) else 0
