@@ -4,6 +4,7 @@ import secrets
 
 import numpy as np
 from numba import njit
+from numpy.typing import NDArray
 
 from trafficgen.packets import Ints
 
@@ -39,7 +40,9 @@ class Numbering:
 
 
 @njit(cache=True)
-def _number_rows(rows: Ints, keys: Ints, slots: Ints, count: int, multiplier: np.uint64, out: Ints) -> int:
+def _number_rows(
+    rows: Ints, keys: Ints, slots: NDArray[np.int32], count: int, multiplier: np.uint64, out: Ints
+) -> int:
     words, mask = rows.shape[1], len(slots) - 1
     for row in range(len(rows)):
         mixed = np.uint64(0)

@@ -85,7 +85,9 @@ class Replay:
             )
         # One mean gap parts the last packet of a loop from the first of the next.
         period_ps = span_ps + span_ps // (len(packets) - 1) if span_ps else PS_PER_S
-        offered_bps = np.bincount(packets.flow, packets.size, flows) * (8 * PS_PER_S * speed / period_ps)
+        offered_bps = np.bincount(packets.flow, packets.size, flows).astype(float) * (
+            8 * PS_PER_S * speed / period_ps
+        )
         return Workload(
             recording.flow_id, placement.src, placement.dst, offered_bps, len(packets) * loops,
             int(packets.cls.max()) + 1, partial(_play, packets, period_ps, loops, speed), load,
@@ -105,8 +107,9 @@ def _place(
     else:
         notes = []
     if src is not None and dst is not None:
-        nodes = (np.full(len(ends.src), node) for node in (src, dst))
-        return Placement(*nodes, chosen, chosen >= 0, 0), notes  # type: ignore[call-arg]
+        return Placement(
+            np.full_like(ends.src, src), np.full_like(ends.dst, dst), chosen, chosen >= 0, 0
+        ), notes
     if rules:
         mapped = np.array([-1 if (node := rules.node(name)) is None else node for name in ends.names])
         chosen = np.where(mapped >= 0, mapped, chosen)

@@ -38,7 +38,8 @@ ROLES = {
         "frametimedelta",
         "size": "size framelen length len packetsize pktsize packetlength packetlen pktlen framesize "
         "framelength wscolpacketlength bytes bits iplen",
-        "src": f"{_end_headings('src', 'source', 'sender', 'from')} ipsrc ipv6src wscolsource wscoldefsrc ethsrc",
+        "src": f"{_end_headings('src', 'source', 'sender', 'from')} ipsrc ipv6src "
+        "wscolsource wscoldefsrc ethsrc",
         "dst": f"{_end_headings('dst', 'destination', 'dest', 'receiver', 'target', 'to')} ipdst ipv6dst "
         "wscoldestination wscoldefdst ethdst",
         "flow": "flow flowid",

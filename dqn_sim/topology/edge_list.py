@@ -98,8 +98,8 @@ def _from_edges(rows: Rows, header: Header | None, values: Sequence[str]) -> Dra
     draft.directed = both > 0
     if 0 < both < len(pairs):
         warnings.warn(
-            f"{rows.source}: lists only {counted(both // 2, 'link')} both ways; the two rows were read as one "
-            "link's two directions, so list parallel links the same way round",
+            f"{rows.source}: lists only {counted(both // 2, 'link')} both ways; the two rows were read as "
+            "one link's two directions, so list parallel links the same way round",
             InputWarning,
             stacklevel=2,
         )

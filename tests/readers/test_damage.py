@@ -40,14 +40,14 @@ SAMPLES = {
     "trace.txt": "  0.001 1090\n  0.002  174\n  0.004  162\n",
     "trace.dates": "date;time;size;dscp\n2024-05-01;12:00:00,5Z;100;EF\n2024-05-02;12:00:01+01:00;1 kB;0\n",
     "trace.parquet": pd.read_csv(io.StringIO(TRACE)).to_parquet(),
-    "topology.graphml": '<graphml><key id="r" for="edge" attr.name="rate"/><graph><node id="a"/><node id="b"/>'
-    '<edge source="a" target="b"><data key="r">1e9</data></edge></graph></graphml>',
+    "topology.graphml": '<graphml><key id="r" for="edge" attr.name="rate"/><graph><node id="a"/>'
+    '<node id="b"/><edge source="a" target="b"><data key="r">1e9</data></edge></graph></graphml>',
     "topology.gml": 'graph [ node [ id 0 label "a" Longitude 1 Latitude 2 queueSizes "3,3" ] node [ id 1 ]\n'
     "edge [ source 0 target 1 LinkSpeedRaw 1e9 ] ]",
-    "topology.json": '{"graph": {"demands": {"0": {"1": 2}}}, "nodes": [{"id": 0, "pos": [1, 2]}, {"id": 1}], '
-    '"links": [{"source": 0, "target": 1, "dist": 5}]}',
-    "topology.yaml": "hosts: [a]\nswitches:\n  s: &x {scheduler: wfq, weights: [2, 1], red: [1, 2]}\n  t: *x\n"
-    "links:\n  - [a, s, 1Gbps, 5us]\n  - {src: s, dst: t}\n",
+    "topology.json": '{"graph": {"demands": {"0": {"1": 2}}}, "nodes": [{"id": 0, "pos": [1, 2]}, '
+    '{"id": 1}], "links": [{"source": 0, "target": 1, "dist": 5}]}',
+    "topology.yaml": "hosts: [a]\nswitches:\n  s: &x {scheduler: wfq, weights: [2, 1], red: [1, 2]}\n"
+    "  t: *x\nlinks:\n  - [a, s, 1Gbps, 5us]\n  - {src: s, dst: t}\n",
     "topology.csv": "src,dst,bandwidth (Mbps),latency\na,b,100,5ms\nb,c,10,0.01\n",
     "topology.txt": "0 1 0\n1 0 1\n0 1 0\n",
     "matrix.csv": ",h0,h1\nh0,0,6.11Kbps\nh1,2e6,0\n",

@@ -108,12 +108,8 @@ def read_frames(
     notes += _split(columns, mtu, source, prefix)
     del columns["header_bytes"], columns["ip_bytes"]
 
-    used = Numbering(1)
-    flow = columns.pop("flow")
-    steps = range(0, len(flow), records.BATCH)
-    flow = _joined([used.add(flow[at : at + records.BATCH, None].astype(np.int64)) for at in steps])
-    flows = Flows(numbering.keys[used.keys[:, 0]])
-    return Frames(source, origin_ps=origin_ps, flow=flow, flows=flows, notes=tuple(notes), **columns)
+    columns["flow"], flows = _renumbered(columns["flow"], numbering.keys)
+    return Frames(source, origin_ps=origin_ps, flows=flows, notes=tuple(notes), **columns)
 
 
 def capture_paths(path: object, prefix: str = "traffic.") -> list[Path]:
@@ -124,6 +120,16 @@ def capture_paths(path: object, prefix: str = "traffic.") -> list[Path]:
         is_pattern = "*" in each.name and "**" not in each.name and not each.exists()
         paths += (is_pattern and sorted(each.parent.glob(each.name))) or [each]
     return paths
+
+
+def _renumbered(flow: NDArray[Any], keys: Ints) -> tuple[Ints, Flows]:
+    """The flows that still have frames after all cuts and sorting, in order of their first."""
+    first = np.full(len(keys), len(flow), dtype=np.int32)
+    np.minimum.at(first, flow, np.arange(len(flow), dtype=np.int32))
+    order = np.argsort(first)[: np.count_nonzero(first < len(flow))]
+    number = np.empty(len(keys), dtype=np.int64)
+    number[order] = np.arange(len(order))
+    return number[flow], Flows(keys[order])
 
 
 def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
@@ -197,7 +203,8 @@ def _dissect(data: records.Bytes, table: Ints, numbering: Numbering, width: int)
         np.empty((headers.DETAILS, count), np.int64),
     )
     head, valid = np.zeros((count, width), np.uint8), np.empty(count, np.int64)
-    headers.dissect(data, *table[[records.START, records.END, records.LINK_TYPE]], keys, details, head, valid)
+    starts, ends, link_types = table[[records.START, records.END, records.LINK_TYPE]]
+    headers.dissect(data, starts, ends, link_types, keys, details, head, valid)
     return {
         "seconds": table[records.SECONDS].copy(),
         "ps": table[records.PS].copy(),

@@ -138,7 +138,7 @@ def dissect(
     head: Bytes,
     valid: Ints,
 ) -> None:
-    """Fill `keys` [frames, KEY_WORDS], `details` [DETAILS, frames], `head` [frames, any] and `valid` [frames].
+    """Fill `keys` [frames, KEY_WORDS], `details` [DETAILS, frames], `head` [frames, n], `valid` [frames].
 
     A key's PROTOCOL word is family << 48 | protocol << 32 | source port << 16 | destination port.
     """

@@ -10,7 +10,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from trafficgen.errors import InputError
-from trafficgen.files import CutShortError, pieces
+from trafficgen.files import MAX_PACKETS, CutShortError, pieces
 from trafficgen.packets import Ints
 from trafficgen.units import MAX_PACKET_BYTES, PS_PER_S
 
@@ -24,7 +24,7 @@ SECONDS, PS, SIZE, INTERFACE, LINK_TYPE, START, END = range(7)
 
 # Magic number -> big-endian?, picoseconds per tick, bytes of a record's header.
 _PCAP = {
-    magic.to_bytes(4, order): (order == "big", tick_ps, header)  # type: ignore[arg-type]
+    magic.to_bytes(4, order): (order == "big", tick_ps, header)
     for magic, tick_ps, header in ((0xA1B2C3D4, 10**6, 16), (0xA1B23C4D, 1000, 16), (0xA1B2CD34, 10**6, 24))
     for order in ("big", "little")
 }
@@ -117,6 +117,8 @@ class Records:
                 yield self._data, self._table[:, :count]
             if stop in _FAULTS:
                 raise self._damage(_FAULTS[stop])
+            if self.untimed + self.empty > MAX_PACKETS:
+                raise InputError(f"{self.path}: has over {MAX_PACKETS:,} frames with no time or no length")
             if stop == _DESCRIPTION:
                 self._describe()
             elif stop == _MORE and not self._fill():

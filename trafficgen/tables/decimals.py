@@ -53,7 +53,7 @@ def _parse(
             sign = -1 if data[at + 1] == _MINUS else 1
             at += 2 if at + 2 < end and (sign < 0 or data[at + 1] == _PLUS) else 1
             while at < end and _ZERO <= data[at] <= _NINE:
-                exponent = sign * min(abs(exponent) * 10 + np.int64(data[at]) - _ZERO, 10**6)
+                exponent = sign * min(abs(exponent) * 10 + int(data[at] & 15), 10**6)
                 at += 1
         power = (point if point >= 0 else last) - first + exponent + shift
         fits, high, low = at == end, 0, 0

@@ -231,9 +231,9 @@ def _find_header(
         return top[best], best + 1
     if first and (len(top[first - 1]) >= width or score(top[first - 1])) and first < _TOP_ROWS:
         return top[first - 1], first
-    for cells in sorted(reversed(comments), key=lambda cells: -score(cells)):
-        if score(cells) >= min(2, width) and len(cells) == width:
-            return cells, first
+    fitting = [cells for cells in comments if score(cells) >= min(2, width) and len(cells) == width]
+    if fitting:
+        return max(reversed(fitting), key=score), first
     return None, first if first < len(top) else 0
 
 
