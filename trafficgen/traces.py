@@ -37,7 +37,7 @@ ROLES = {
         "gap": "gap interarrival interarrivaltime iat delta deltatime timedelta frametimedeltadisplayed "
         "frametimedelta",
         "size": "size framelen length len packetsize pktsize packetlength packetlen pktlen framesize "
-        "framelength wscolpacketlength bytes bits iplen",
+        "framelength wscolpacketlength wscollength bytes bits iplen",
         "src": f"{_end_headings('src', 'source', 'sender', 'from')} ipsrc ipv6src "
         "wscolsource wscoldefsrc ethsrc",
         "dst": f"{_end_headings('dst', 'destination', 'dest', 'receiver', 'target', 'to')} ipdst ipv6dst "
@@ -47,7 +47,7 @@ ROLES = {
         "dscp": "dscp ipdsfielddscp ipv6tclassdscp",
         "src_port": "srcport sport sourceport tcpsrcport udpsrcport",
         "dst_port": "dstport dport destport destinationport tcpdstport udpdstport",
-        "protocol": "proto ipproto ipv6nxt",
+        "protocol": "proto ipproto ipv6nxt protocol",
     }.items()
 }
 #: Headings that may stand for a role, but as often for something else.
@@ -115,6 +115,9 @@ class Trace(Replay):
             _assume_columns(table)
         elif table.header and not isinstance(self.columns, Sequence):
             _report_unused(table, table.header, self.columns or {})
+        if table.header and "No." in table.header:
+            # Wireshark's Protocol is the highest one in each frame, which varies within a flow.
+            table.roles.pop("protocol", None)
         return table
 
     def _times(self, table: Table) -> tuple[Ints, Ints]:

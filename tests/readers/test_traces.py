@@ -31,6 +31,7 @@ SPELLINGS = {
     "aligned": CLEAN.replace(",", "   "),
     "spaces after commas": CLEAN.replace(",", ", "),
     "quoted": "\n".join('"' + line.replace(",", '","') + '"' for line in CLEAN.splitlines()),
+    "single quotes": "\n".join("'" + line.replace(",", "','") + "'" for line in CLEAN.splitlines()),
     "upper case": f"{HEADER.upper()}\n{FIRST}\n{SECOND}",
     "title and comments": f"Lab run 3, May\n\n{HEADER}\n# warm\n{FIRST}\n,,,,,\n \n{SECOND}\n\n",
     "header in a comment": f"# {HEADER}\n{FIRST}\n{SECOND}",

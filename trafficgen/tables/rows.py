@@ -78,6 +78,8 @@ def split_rows(text: str, source: object, delimiter: str | None = None, option: 
             raise InputError(f"{option} must be one sign, or one of tab, space, comma, semicolon and pipe")
     if hint := re.match(r'"?sep=([,;|\t])"?[,;\t]*(?=\n)', text):
         delimiter, text = delimiter or hint[1], text[hint.end() :]
+    if re.search(r"(?m)^'[^'\n]*'[,;\t]+'", text[:2000]) and '"' not in text:
+        text = text.replace("'", '"')  # tshark -E quote=s
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{source}: has more than {MAX_LINES:,} lines, the limit; use Parquet")
     lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()

@@ -179,9 +179,10 @@ def _from_rows(rows: Rows, known: set[str], prefix: str) -> Table:
         extra = pc.binary_join(pc.list_slice(cells.take(long), width), pa.scalar("", cells.type.value_type))
         misfit[long] = pc.binary_length(extra).to_numpy() > 0
     for row in np.flatnonzero(misfit)[:1]:
+        how = " (tshark: -E quote=d)" * any(name.startswith("frame.") for name in header or ())
         raise InputError(
             f"{place(row)}: has {lengths[row]} cells, but {'the header' if header else 'the usual row'} has "
-            f"{width}; quote cells that hold the delimiter, or set {prefix}delimiter"
+            f"{width}; quote cells that hold the delimiter{how}, or set {prefix}delimiter"
         )
     # A spreadsheet's table may start to the right of column A.
     margin = 0
