@@ -1,0 +1,40 @@
+"""Reinforcement-learning environments. Importing this package registers the Gymnasium ones."""
+
+try:
+    import gymnasium
+    import pettingzoo  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"dqn_sim.envs needs {error.name}; install it with: pip install 'dqn-sim[envs]'", name=error.name
+    ) from None
+
+from dqn_sim.envs.adapters import MultiAgentEnv, SingleAgentEnv
+from dqn_sim.envs.components import Agent, Component
+from dqn_sim.envs.congestion import CongestionControlEnv, MultiFlowEnv
+from dqn_sim.envs.placed import Actuator, Observer, PlacedAgent, RewardSource
+from dqn_sim.envs.routing import RoutingEnv
+from dqn_sim.envs.routing_baselines import lp_policy, shortest_path_policy
+from dqn_sim.envs.signalling import FreeSharing, ModelSharing, ValueSharing
+from dqn_sim.envs.world import World
+
+__all__ = [
+    "Actuator",
+    "Agent",
+    "Component",
+    "CongestionControlEnv",
+    "FreeSharing",
+    "ModelSharing",
+    "MultiAgentEnv",
+    "MultiFlowEnv",
+    "Observer",
+    "PlacedAgent",
+    "RewardSource",
+    "RoutingEnv",
+    "SingleAgentEnv",
+    "ValueSharing",
+    "World",
+    "lp_policy",
+    "shortest_path_policy",
+]
+
+gymnasium.register("dqn_sim/CongestionControl-v0", "dqn_sim.envs:CongestionControlEnv")
