@@ -73,7 +73,10 @@ def plan(options: argparse.Namespace) -> np.ndarray:
 
 
 def send(plan_file: str, dscps: list[int]) -> None:
-    """Play a plan, in the sender's namespace. Each payload starts with the packet's sequence number."""
+    """Play a plan, in the sender's namespace. Each payload starts with the packet's sequence number.
+
+    Prints the share of sleeps that overran by a millisecond: the shaper's timers will have done the same.
+    """
     if {name for _, name in socket.if_nameindex()} & {"in", "out"} != {"out"}:
         raise SystemExit("the sender runs only inside the namespace that was made for it")
     flows = [socket.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(FLOWS)]
@@ -84,11 +87,13 @@ def send(plan_file: str, dscps: list[int]) -> None:
         each.setsockopt(socket.SOL_SOCKET, 32, 2**26)
         each.connect((SINK, 5000 + flow))
     rows = np.load(plan_file).tolist()
-    start = time.monotonic_ns()
+    start, overran = time.monotonic_ns(), []
     for number, (at_ns, size, flow) in enumerate(rows):
         if (wait_ns := start + at_ns - time.monotonic_ns()) > 0:
             time.sleep(wait_ns / 1e9)
+            overran.append(time.monotonic_ns() - start - at_ns > 10**6)
         flows[flow].send(number.to_bytes(8, "big").ljust(size - HEADER_BYTES, b"\0"))
+    print(sum(overran) / max(len(overran), 1))
 
 
 class Namespace:
@@ -107,10 +112,11 @@ class Namespace:
         # Neighbour discovery would otherwise pass through the shaper, and use its tokens.
         self.run("sh", "-c", "echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6 || true")
 
-    def run(self, *command: str, lines: str = "") -> None:
+    def run(self, *command: str, lines: str = "") -> str:
         done = subprocess.run([*self._enter, *command], input=lines, capture_output=True, text=True)
         if done.returncode:
             raise InputError(f"{command[0]} failed: {' '.join(done.stderr.split())}")
+        return done.stdout
 
     def capture(self, interface: str, path: Path) -> "subprocess.Popen[str]":
         """Start tcpdump, and return once it listens."""
@@ -130,11 +136,9 @@ def wire(chain: list[Namespace], boxes: list[str]) -> None:
     """Join sender, boxes and sink in a line, and give each box its queueing discipline."""
     for hop, here in enumerate(chain[:-1]):
         there = chain[hop + 1]
-        # The sink does not own the last address, so it discards what arrives and never answers.
         mac = f"02:00:00:00:00:{hop + 1:02x}"
-        own = f"address {mac}" if there is not chain[-1] else ""
         address = SOURCE if hop == 0 else f"203.0.113.{hop}"
-        setup = f"""link add name out type veth peer name in {own} netns {there.pid}
+        setup = f"""link add name out type veth peer name in address {mac} netns {there.pid}
             address add {address}/32 dev out
             link set dev out up
             route add {SINK}/32 dev out
@@ -142,6 +146,8 @@ def wire(chain: list[Namespace], boxes: list[str]) -> None:
         """
         here.run("ip", "-batch", "-", lines=setup)
         there.run("ip", "link", "set", "dev", "in", "up")
+    # The sink has no route back, so it discards what arrives and never answers.
+    chain[-1].run("ip", "address", "add", f"{SINK}/32", "dev", "in")
     for box, lines in zip(chain[1:-1], boxes, strict=True):
         settings = "echo 1 > ip_forward; echo 0 > conf/all/rp_filter; echo 0 > conf/in/rp_filter"
         box.run("sh", "-ec", f"cd /proc/sys/net/ipv4; {settings}")
@@ -164,7 +170,10 @@ def record(options: argparse.Namespace) -> list[Path]:
         dumps = [chain[1].capture("in", raw[0]), chain[-2].capture("out", raw[1])]
         root = str(Path(__file__).resolve().parents[1])
         program = f"import sys; sys.path.insert(0, {root!r}); from benchmarks.record_device import send; "
-        chain[0].run(sys.executable, "-c", f"{program}send({str(scratch / 'plan.npy')!r}, {options.dscp})")
+        program += f"send({str(scratch / 'plan.npy')!r}, {options.dscp})"
+        if (late := float(chain[0].run(sys.executable, "-c", program))) > 0.01:
+            stalls = f"{late:.1%} of timers fired over 1 ms late, and the recording holds those stalls"
+            print(f"warning: {options.out}: {stalls}; record on an idle machine", file=sys.stderr)
         time.sleep(DRAIN_S)
         for dump, source, output in zip(dumps, raw, outputs, strict=True):
             dump.terminate()

@@ -1,0 +1,54 @@
+"""A measured model's card, as lines for people."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from device_models.measured.parts import Parts
+
+#: The validation plots, in the model's folder.
+PLOT = "validation.png"
+
+_PREDICTORS = {"model": "model", "parts": "parts alone", "fifo": "plain FIFO"}
+
+
+def describe(card: Mapping[str, Any], *, warnings: bool = False) -> list[str]:
+    """What the model was learned from, what it found, and how it did. Training has already given the warnings."""
+    lines = [*_data(card["data"]), *Parts.from_card(card["parts"]).describe()]
+    lines.append(
+        "a network corrects the timing" if card["network"] else "a network added nothing, and was left out"
+    )
+    if card.get("init"):
+        lines.append(f"fine-tuned from {card['init']}")
+    validation = card["validation"]
+    title = f"held out: {validation['packets']:,} packets"
+    lines.append(f"{title:<26}{'w1':>8}{'per packet':>12}{'loss':>8}{'measured':>10}")
+    for key, name in _PREDICTORS.items():
+        if key == "parts" and not card["network"]:
+            continue
+        figures = validation[key]
+        lines.append(_row(f"  {name}", figures))
+        if key != "parts" and len(figures["classes"]) > 1:
+            lines += [_row(f"    class {each['class']}", each) for each in figures["classes"]]
+    lines.append(f"verdict: {card['verdict']}")
+    return lines + [f"warning: {each}" for each in card["warnings"] if warnings]
+
+
+def _row(name: str, figures: Mapping[str, Any]) -> str:
+    w1, per_packet = ("-" if figures[key] is None else f"{figures[key]:.4f}" for key in ("w1", "per_packet"))
+    return f"{name:<26}{w1:>8}{per_packet:>12}{figures['loss']:>8.2%}{figures['measured_loss']:>10.2%}"
+
+
+def _data(data: Mapping[str, Any]) -> list[str]:
+    if data["kind"] == "table":
+        return [
+            f"{', '.join(data['tables'])}: {data['packets']:,} packets, {data['dropped']:,} dropped",
+            *data["notes"],
+        ]
+    lines = [
+        f"from {', '.join(data['ingress'])} to {', '.join(data['egress'])}",
+        "{matched:,} matched, {dropped:,} dropped, {ambiguous:,} ambiguous; left out: {at_edges:,} at capture edges, "
+        "{duplicates:,} duplicates, {unrelated_ingress:,} + {unrelated_egress:,} unrelated".format_map(data),
+    ]
+    if data["rewritten"]:
+        lines.append(f"the device rewrites {data['rewritten']}, so matching did without them")
+    return lines

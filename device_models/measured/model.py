@@ -1,0 +1,107 @@
+"""A device learned from measurements, as the library stores it and the engine asks for it."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from device_models.measured.correction import Correction
+from device_models.measured.parts import Parts
+from device_models.measured.ports import MeasuredPorts
+from device_models.stream import CLASS, COLUMNS, PACKET, SIZE, TIME, Ports, Served
+from trafficgen import checks
+from trafficgen.errors import InputError, InputWarning
+from trafficgen.packets import Ints
+from trafficgen.units import MAX_CLASSES, MAX_PACKET_BYTES, MAX_TIME_PS
+
+KIND = "measured"
+GOOD, DOUBTFUL, POOR = "good", "doubtful", "poor"
+
+
+@dataclass(frozen=True)
+class MeasuredModel:
+    parts: Parts
+    #: None where a network did no better than the parts alone.
+    correction: Correction | None = None
+    card: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_saved(cls, card: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "MeasuredModel":
+        """Raises ValueError, LookupError, TypeError or RuntimeError if either is damaged."""
+        correction = None
+        if network := card["network"]:
+            units = (checks.number(name, network[name], 1e-3, 1e16) for name in ("size", "packet_ps"))
+            correction = Correction(*units).double()
+            correction.load(tensors)
+        checks.choice("verdict", card["verdict"], (GOOD, DOUBTFUL, POOR))
+        checks.whole("largest_bytes", card["range"]["largest_bytes"], 1)
+        for each in card["range"]["classes"]:
+            checks.whole("a class", each, 0, MAX_CLASSES - 1)
+        return cls(Parts.from_card(card["parts"]), correction, card)
+
+    @property
+    def classes(self) -> int:
+        """How many classes the recording was split into. Any higher class counts as the last."""
+        return len(self.parts.queue_of)
+
+    def ports(self, rate_bps: Tensor, seed: int = 0) -> Ports:
+        """Ports on links of these rates. They warn of a poor model, and of traffic unlike the recording's."""
+        if self.card.get("verdict", GOOD) != GOOD:
+            _warn(f"was judged {self.card['verdict']} in training; dqn-models show says why")
+        correction = self.correction and copy.deepcopy(self.correction).to(rate_bps.device)
+        ports = _WatchfulPorts(self.parts, correction, rate_bps.double().cpu().numpy(), seed)
+        ports.range = dict(self.card.get("range", {}))
+        return ports
+
+    def predict(self, arrival_ps: ArrayLike, size: ArrayLike, cls: ArrayLike = 0, *, seed: int = 0) -> Ints:
+        """When each packet leaves one such port, on a link that holds nothing back; -1 if it is dropped."""
+        served = MeasuredPorts(self.parts, self.correction, np.array([np.inf]), seed).serve(
+            torch.from_numpy(as_stream(arrival_ps, size, cls))
+        )
+        return served.departure_ps[served.rows[:, PACKET].argsort()].numpy()
+
+
+def as_stream(arrival_ps: ArrayLike, size: ArrayLike, cls: ArrayLike) -> Ints:
+    """Rows for port 0. Raises InputError for values that no packet has."""
+    rows = np.zeros((np.size(arrival_ps), COLUMNS), dtype=np.int64)
+    rows[:, PACKET] = np.arange(len(rows))
+    for column, name, values, low, high in (
+        (TIME, "arrival_ps", np.asarray(arrival_ps), 0, MAX_TIME_PS),
+        (SIZE, "size", np.asarray(size), 1, MAX_PACKET_BYTES),
+        (CLASS, "cls", np.asarray(cls), 0, MAX_CLASSES - 1),
+    ):
+        fits = values.shape in ((), (len(rows),)) and values.dtype.kind in "iuf"
+        if not (fits and ((values >= low) & (values <= high)).all()):
+            raise InputError(f"{name} must hold a number from {low} to {high:,} for each packet")
+        rows[:, column] = values
+    return rows
+
+
+def _warn(message: str) -> None:
+    warnings.warn(f"the measured model {message}", InputWarning, stacklevel=3)
+
+
+class _WatchfulPorts(MeasuredPorts):
+    #: The card's limits that are yet to be warned of.
+    range: dict[str, Any]
+
+    def serve(self, arrivals: Tensor, *, hold: bool = False) -> Served:
+        if len(arrivals) and int(arrivals[:, SIZE].max()) > 1.5 * self.range.get("largest_bytes", np.inf):
+            _warn(
+                f"was recorded with packets of up to {self.range.pop('largest_bytes'):,} B, but gets larger ones"
+            )
+        if len(arrivals) and "classes" in self.range:
+            present = torch.bincount(arrivals[:, CLASS]).nonzero()[:, 0].tolist()
+            if unseen := sorted(set(present) - set(self.range["classes"])):
+                queue_of = self._parts.queue_of
+                mates = [cls for cls in self.range.pop("classes") if cls < len(queue_of)]
+                queue = queue_of[min(unseen[0], len(queue_of) - 1)]
+                mate = max((cls for cls in mates if queue_of[cls] == queue), default=len(queue_of) - 1)
+                _warn(f"was recorded without class {unseen[0]}, and queues it with class {mate}")
+        return super().serve(arrivals, hold=hold)

@@ -1,0 +1,183 @@
+"""How badly a set of parts explains when packets left, and the local moves that make it less bad.
+
+Dropped packets are left out, so that one wrong drop cannot spoil a whole busy period.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+
+from device_models.measured import loop
+from device_models.measured.parts import (
+    BURST,
+    CEILING,
+    LATENCY,
+    LATENCY_PER_BYTE,
+    OVERHEAD,
+    PRECEDENCE,
+    QUANTUM,
+    RATE,
+    WAKE,
+    WHOLE_PORT,
+    Parts,
+)
+from trafficgen.packets import Floats, Ints
+from training.captures.recording import Flags, Recording
+
+#: A row and a column of `Parts.table`.
+Place = tuple[int, int]
+
+#: A part must take this share off the misfit to be worth having.
+WORTH = 0.01
+EXTRAS = [(WHOLE_PORT, column) for column in (OVERHEAD, WAKE, LATENCY_PER_BYTE)]
+_MOVES = (0, *(sign * size for size in (0.003, 0.01, 0.03, 0.1, 0.3, 0.6, 1.5) for sign in (1, -1)))
+_NO_LINK = np.array([np.inf])
+
+
+class Misfit:
+    """On about `limit` packets of a recording. Those marked `tuning` only judge, in `better`."""
+
+    def __init__(self, recording: Recording, tuning: Flags, queue_of: Ints, limit: int) -> None:
+        sent, tuning = recording[recording.delivered], tuning[recording.delivered]
+        self.rate_bps, self.size = recording.busy_rate_bps(), float(sent.size.mean())
+        self.packet_ps = self.size * 8e12 / self.rate_bps
+        rows = _sample(sent, queue_of[sent.cls], limit)
+        self.sent = sent = sent[rows]
+        self.queue = queue_of[sent.cls]
+        self._line = loop.Line(
+            np.array([0, len(sent)]), sent.arrival_ps, sent.size, self.queue, np.ones(len(sent))
+        )
+        self._spread_ps = float(np.mean(sent.sojourn_ps - sent.sojourn_ps.min())) + 1
+        self._idle = loop.idle_state(Parts.blank(queue_of))
+        sets = np.array([sent.sure & ~tuning[rows], sent.sure & tuning[rows]])
+        sets[~sets.any(1)] = sent.sure
+        self._weights = (sets / np.maximum(sets.sum(1, keepdims=True), 1)).astype(np.float32)
+
+    def _errors_ps(self, parts: Parts) -> NDArray[np.float32]:
+        fate = np.zeros(len(self.sent), dtype=np.int64)
+        late_ps = loop.advance(parts, self._line, _NO_LINK, self._idle.copy(), fate) - self.sent.departure_ps
+        return np.abs((late_ps + parts.latency_ps(self.sent.size)).astype(np.float32))
+
+    def absolute_ps(self, parts: Parts) -> float:
+        return float(self._weights[0] @ self._errors_ps(parts))
+
+    def _both(self, parts: Parts) -> Floats:
+        """On the fitting and the tuning packets.
+
+        The logarithm rewards getting many packets exactly right. By itself, it would let a port that holds
+        nothing back win on the packets that did not wait.
+        """
+        error_ps = self._errors_ps(parts)
+        exactness = self._weights @ np.log(error_ps * np.float32(30 / self.packet_ps) + np.float32(1.01))
+        return exactness + 3 * (self._weights @ error_ps) / self._spread_ps
+
+    def __call__(self, parts: Parts) -> float:
+        return float(self._both(parts)[0])
+
+    def best(self, options: Iterable[Parts]) -> Parts:
+        return min(options, key=self)
+
+    def better(self, new: Parts, old: Parts, by: float = WORTH) -> bool:
+        after, before = self._both(new), self._both(old)
+        return bool(after[0] < before[0] * (1 - by) and after[1] <= before[1] * (1 - by / 2))
+
+    def charging(self, parts: Parts, overhead: float) -> Parts:
+        """With another overhead, and buckets scaled so that they pass as many typical packets as before."""
+        scale = (self.size + overhead) / (self.size + parts.table[WHOLE_PORT, OVERHEAD])
+        parts = parts.changed({(WHOLE_PORT, OVERHEAD): overhead})
+        parts.table[:, [RATE, RATE + BURST, CEILING, CEILING + BURST]] *= scale
+        return parts
+
+    def pruned(self, parts: Parts) -> Parts:
+        """Without the parts that later ones have made needless."""
+        plain = self.charging(parts, 0)
+        if parts.table[WHOLE_PORT, OVERHEAD] and not self.better(parts, plain := self.polished(plain)):
+            parts = plain
+        groups = [[(row, column + each) for each in range(3)] for row, column in buckets_of(parts)]
+        for places in [*groups, *([place] for place in EXTRAS[1:] if parts.table[place])]:
+            without = parts.changed(dict.fromkeys(places, 0))
+            if np.isfinite(without.top_rate_bps) and not self.better(parts, without, WORTH / 4):
+                parts = without
+        return parts
+
+    def polished(self, parts: Parts) -> Parts:
+        places = [place for row in range(len(parts.table)) for place in bucket_places(parts, row)]
+        places += [*turn_places(parts), *(each for each in EXTRAS if parts.table[each])]
+        return self.refined(parts, [(WHOLE_PORT, WAKE), (WHOLE_PORT, LATENCY), *places], 20, sweep=True)
+
+    def refined(self, parts: Parts, places: Sequence[Place], effort: int, sweep: bool = False) -> Parts:
+        """Nelder-Mead over `places`, with `effort` trials for each.
+
+        Near the truth the misfit is a narrow, rough funnel, in which it pays to `sweep` one setting at a
+        time, before and after a simplex that starts small.
+        """
+        places = list(dict.fromkeys(places))
+        values = np.array([parts.table[place] for place in places])
+        fixed = {OVERHEAD: self.size / 100, LATENCY_PER_BYTE: self.packet_ps / self.size / 30}
+        fixed |= dict.fromkeys((WAKE, LATENCY), self.packet_ps / 30)
+        steps, lowest = np.zeros(len(places)), np.zeros(len(places))
+        for index, ((_, column), value) in enumerate(zip(places, values, strict=True)):
+            if column in (RATE, CEILING):
+                steps[index], lowest[index] = value / 30, max(value / 100, 1)
+            else:
+                steps[index] = fixed.get(column, value / 5 + self.size / 3)
+                lowest[index] = {OVERHEAD: -min(self.sent.size.min() - 1, 64), QUANTUM: 1}.get(column, 0)
+
+        def at(point: Floats) -> Parts:
+            settings = dict(zip(places, np.maximum(values + point * steps, lowest), strict=True))
+            overhead = settings.pop((WHOLE_PORT, OVERHEAD), None)
+            return (
+                parts.changed(settings)
+                if overhead is None
+                else self.charging(parts.changed(settings), overhead)
+            )
+
+        def misfit(point: Floats) -> float:
+            return self(at(point))
+
+        def swept(point: Floats) -> Floats:
+            for axis in np.eye(len(places)) if sweep else ():
+                point = min((point + move * axis for move in _MOVES), key=misfit)
+            return point
+
+        start = swept(np.zeros(len(places)))
+        simplex = start + np.vstack([np.zeros(len(places)), (0.05 if sweep else 1) * np.eye(len(places))])
+        options = {
+            "initial_simplex": simplex,
+            "maxfev": effort * len(places),
+            "xatol": 1e-3,
+            "adaptive": True,
+        }
+        return at(swept(minimize(misfit, start, method="Nelder-Mead", options=options).x))
+
+
+def buckets_of(parts: Parts) -> list[Place]:
+    return [place for place in product(range(len(parts.table)), (RATE, CEILING)) if parts.table[place]]
+
+
+def bucket_places(parts: Parts, row: int) -> list[Place]:
+    return [(row, column + each) for at, column in buckets_of(parts) if at == row for each in (0, BURST)]
+
+
+def turn_places(parts: Parts) -> list[Place]:
+    level = parts.table[:, PRECEDENCE]
+    return [(queue, QUANTUM) for queue in parts.queues if np.count_nonzero(level[1:] == level[queue]) > 1]
+
+
+def _sample(recording: Recording, queue: Ints, limit: int) -> Ints:
+    """About `limit` rows in whole stretches, spread from the busiest to the middling for each queue.
+
+    Where the port never empties, stretches cannot stand alone, so the recording's start is taken instead.
+    """
+    pieces, wanted = recording.pieces(1000), limit // 1000
+    starts = np.array([piece.start for piece in pieces[1:]], dtype=np.int64)
+    behind_ps = np.maximum.accumulate(recording.departure_ps)[starts - 1] - recording.arrival_ps[starts]
+    if np.sum(behind_ps > 2 * recording.sojourn_ps.min()) > len(pieces) / 5:
+        return np.arange(min(limit, len(recording)))
+    waited = np.array([np.bincount(queue[p], recording.sojourn_ps[p], queue.max() + 1) for p in pieces])
+    rank = (-waited[:, waited.any(0)]).argsort(0).argsort(0).min(1, initial=len(pieces))
+    chosen = np.sort(rank.argsort(kind="stable")[: 2 * wanted][:: 2 if len(pieces) >= 2 * wanted else 1])
+    return np.concatenate([np.arange(pieces[each].start, pieces[each].stop) for each in chosen])

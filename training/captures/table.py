@@ -1,0 +1,122 @@
+"""Recordings from tables with a row per packet."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from device_models.stream import DROPPED
+from trafficgen.dscp import dscp_number
+from trafficgen.errors import InputError
+from trafficgen.instants import Instants
+from trafficgen.packets import Ints
+from trafficgen.tables.cells import Column
+from trafficgen.tables.table import Table, read_table
+from trafficgen.traces import ROLES as TRACE_ROLES
+from trafficgen.units import MAX_CLASSES, MAX_TIME_PS, PS_PER_S
+from training.captures.recording import Flags, Recording
+
+ROLES = {
+    role: tuple(names.split())
+    for role, names in {
+        "arrival": "arrival arrivaltime arrived arrive arr ingress ingresstime in tin timein intime enqueue "
+        "enqueuetime enqueued sent time timestamp",
+        "departure": "departure departuretime departed depart dep egress egresstime out tout timeout outtime "
+        "dequeue dequeuetime dequeued received",
+        "sojourn": "sojourn sojourntime delay latency",
+        "dropped": "dropped drop lost loss isdropped",
+    }.items()
+} | {role: TRACE_ROLES[role] for role in ("size", "class", "dscp")}
+_USUAL_ORDER = ("arrival", "departure", "size", "class")
+_NEVER_LEFT = (
+    "dropped",
+    "drop",
+    "lost",
+    "-",
+    "\u2013",
+    "\u2014",
+    "inf",
+    "infinity",
+    "nat",
+    "#n/a",
+    "<na>",
+    "\\n",
+)
+_YES, _NO = (
+    ("1", "1.0", "true", "t", "yes", "y", "x", "dropped", "lost"),
+    ("", "0", "0.0", "false", "f", "no", "n"),
+)
+
+
+def read_recording(
+    source: Any,
+    *,
+    columns: Mapping[str, str | int] | Sequence[str | None] | None = None,
+    time_unit: str | None = None,
+    size_unit: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> tuple[Recording, Table]:
+    """Raises InputError. If the table has a `dscp` column and no `class`, each packet's class is its DSCP."""
+    table = read_table(source, ROLES, columns=columns, delimiter=delimiter, decimal=decimal, prefix="data.")
+    if table.header is None and columns is None:
+        if table.width not in (3, 4):
+            raise InputError(
+                f"{table.source}: has no header, so say what its {table.width} columns are, as in "
+                "data.columns=[arrival,departure,size,_]"
+            )
+        table.roles = {role: [at] for at, role in enumerate(_USUAL_ORDER[: table.width])}
+        table.notes.append(
+            f"{table.source}: has no header; its columns were read as {', '.join(table.roles)}"
+        )
+    arrivals = table["arrival"].times(time_unit)
+    arrival_ps = arrivals.since(arrivals.earliest, table.source, lambda: "set data.time_unit, or cut it")
+    size = table["size"].sizes(size_unit)
+    column = table["sojourn" if "sojourn" in table and "departure" not in table else "departure"]
+    lost = _lost(table, column)
+    if lost.all():
+        raise InputError(f"{table.source}: no packet has a {column.role}")
+    rows = np.flatnonzero(~lost)
+    filled = replace(column, values=column.values.take(rows), place=lambda row: column.place(rows[row]))
+    ends = filled.times(time_unit)
+    if column.role == "departure":
+        ends = Instants(ends.seconds - arrivals.seconds[rows], ends.ps - arrivals.ps[rows]).minus(0)
+    filled.require(ends.seconds >= 0, "is before the packet's arrival; leave the cell empty for a drop")
+    room = (MAX_TIME_PS - arrival_ps[rows]) // PS_PER_S
+    filled.require(ends.seconds < np.minimum(room, 86400), "is over a day after the arrival; check the units")
+    departure_ps = np.full(table.rows, DROPPED)
+    departure_ps[rows] = arrival_ps[rows] + ends.seconds * PS_PER_S + ends.ps
+    recording = Recording(arrival_ps, departure_ps, size, _classes(table), np.ones(table.rows, dtype=bool))
+    return recording[np.argsort(arrival_ps, kind="stable")], table
+
+
+def _lost(table: Table, column: Column) -> Flags:
+    labels, label = column.labels()
+    words = [text.strip().lower() for text in labels]
+    marked = [
+        word in _NEVER_LEFT
+        or word.replace(",", ".").rstrip("0") in ("-1.", "\u22121.")
+        or word in ("-1", "\u22121")
+        for word in words
+    ]
+    lost = column.missing | np.array(marked)[label]
+    if "dropped" not in table:
+        return lost
+    labels, label = table["dropped"].labels()
+    words = np.array([text.strip().lower().replace(",", ".") for text in labels])
+    table["dropped"].require(np.isin(words, _YES + _NO)[label], "must be 0 or 1, or true or false")
+    flagged = np.isin(words, _YES)[label]
+    column.require(flagged | ~lost, "marks a drop, but the dropped column does not")
+    return flagged
+
+
+def _classes(table: Table) -> Ints:
+    if "class" in table:
+        return table["class"].wholes(MAX_CLASSES - 1)
+    if "dscp" not in table:
+        return np.zeros(table.rows, dtype=np.int64)
+    labels, label = table["dscp"].labels()
+    points = np.array([dscp_number(text or 0) for text in labels])[label]
+    table["dscp"].require(points >= 0, "must be 0 to 63, or a name such as EF")
+    return points

@@ -1,0 +1,272 @@
+"""Find the buckets and the order of service that explain when packets left.
+
+The search grows a port one part at a time. Each step tries a coarse grid for a part, refines the best, and
+keeps it only if it also helps on packets that it was not fitted to.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations, product
+
+import numpy as np
+
+from device_models.measured.parts import (
+    BURST,
+    CEILING,
+    LATENCY,
+    LATENCY_PER_BYTE,
+    PRECEDENCE,
+    PREPAID,
+    QUANTUM,
+    RATE,
+    WHOLE_PORT,
+    Parts,
+)
+from trafficgen.packets import Floats, Ints
+from training.captures import clues
+from training.captures.misfit import EXTRAS, WORTH, Misfit, Place, bucket_places, buckets_of, turn_places
+from training.captures.recording import Flags, Recording
+
+Step = dict[Place, float]
+
+_GROWING_PACKETS, _POLISHING_PACKETS = 10_000, 40_000
+_MAX_ROUNDS, _MAX_ORDERS = 4, 5
+#: A misfit at which nothing is left to find: errors of about a thousandth of a packet's time.
+_EXACT = 0.04
+_QUANTUM_SCALES = (0.1, 1, 2, 4, 16, 64, 256)
+_QUANTUM_RATIOS = (0.1, 0.2, 1 / 3, 0.5, 0.7, 1, 1.4, 2, 3, 5, 10)
+
+
+def fit_timing(
+    recording: Recording,
+    tuning: Flags,
+    queue_of: Ints,
+    known: Parts | None,
+    progress: Callable[[int, int], None],
+) -> Parts:
+    """`tuning` marks packets that only judge steps. `known` parts are kept unless others do clearly better."""
+    search, steps = _Search(recording, tuning, queue_of), _MAX_ORDERS + 2
+    misfit = search.misfit
+    guess, options = search.with_clues(search.first_guess())
+    best = search.matured(misfit.polished(search.assembled(guess, options)), rounds=1)
+    # Taking turns and a guarantee can each pass for the other, and no single step leads from one to the
+    # other. So each promising order of service is assembled by itself.
+    seen = {_order(guess)}
+    while len(seen) < _MAX_ORDERS and misfit(best) > _EXACT:
+        progress(len(seen), steps)
+        if not (others := [each for each in search.orders(best) if _order(each) not in seen]):
+            break
+        other = misfit.best(others)
+        seen.add(_order(other))
+        other = misfit.polished(search.assembled(other, options))
+        if misfit(other) < 1.3 * misfit(best):
+            other = search.matured(other, rounds=1)
+        best = other if misfit.better(other, best) else best
+    progress(_MAX_ORDERS, steps)
+    best = search.matured(best, _MAX_ROUNDS)
+    progress(_MAX_ORDERS + 1, steps)
+    final = Misfit(recording, tuning, queue_of, _POLISHING_PACKETS)
+    best = final.polished(final.pruned(best))
+    if known is None:
+        return best
+    adjusted = _adjusted(final, known)
+    return best if final.better(best, adjusted, 3 * WORTH) else adjusted
+
+
+def _adjusted(misfit: Misfit, known: Parts) -> Parts:
+    """Its settings refitted, but for those that the recording does not put to the test."""
+    drops_nothing = Parts.blank(known.queue_of)
+    timing = [*range(RATE, CEILING + 3), PRECEDENCE, QUANTUM, *(column for _, column in EXTRAS), LATENCY]
+    drops_nothing.table[:, timing] = known.table[:, timing]
+    parts = misfit.polished(misfit.polished(drops_nothing))
+    for row, column in zip(*np.nonzero(parts.table != drops_nothing.table), strict=True):
+        restored = parts.changed({(row, column): drops_nothing.table[row, column]})
+        parts = parts if misfit.better(parts, restored, WORTH / 10) else restored
+    return parts
+
+
+def fit_fifo(recording: Recording) -> Parts:
+    """The baseline: one queue on a plain line, with the rate that gives the least per-packet error."""
+    queue_of = np.ones(recording.cls.max() + 1, dtype=np.int64)
+    return _Search(recording, np.zeros(len(recording), dtype=bool), queue_of).best_line(Parts.blank(queue_of))
+
+
+class _Search:
+    def __init__(self, recording: Recording, tuning: Flags, queue_of: Ints) -> None:
+        self.misfit = misfit = Misfit(recording, tuning, queue_of, _GROWING_PACKETS)
+        self._queue_of, self._all = queue_of, recording[recording.delivered & recording.sure]
+        self._size, self._rate_bps, self._packet_ps = misfit.size, misfit.rate_bps, misfit.packet_ps
+
+    def _with_latency(self, parts: Parts, per_byte: float) -> Parts:
+        floor_ps = np.quantile(self._all.sojourn_ps - per_byte * self._all.size, 0.002)
+        return parts.changed(
+            {(WHOLE_PORT, LATENCY): max(floor_ps, 0), (WHOLE_PORT, LATENCY_PER_BYTE): per_byte}
+        )
+
+    def best_line(self, parts: Parts) -> Parts:
+        """As a port that takes each packet's transmission time to send it."""
+
+        def line(rate_bps: float) -> Parts:
+            return self._with_latency(parts.changed({(WHOLE_PORT, RATE): rate_bps}), 8e12 / rate_bps)
+
+        rate_bps = self._rate_bps
+        for reach in (4, 1.15, 1.015, 1.0015, 1.00015):
+            rate_bps = min(
+                rate_bps * np.geomspace(1 / reach, reach, 21), key=lambda r: self.misfit.absolute_ps(line(r))
+            )
+        return line(rate_bps)
+
+    def first_guess(self) -> Parts:
+        """One shared bucket or a plain line, and queues in the order in which they overtake each other."""
+        misfit, parts = self.misfit, Parts.blank(self._queue_of)
+        passed = [misfit.sent.overtaking(misfit.queue != each, misfit.queue == each) for each in parts.queues]
+        parts.table[1:, PRECEDENCE] = np.argsort(np.argsort(passed))
+        per_byte = self._all.floor()[1]
+        timed = self._with_latency(parts, per_byte if per_byte * self._size > self._packet_ps / 50 else 0)
+        shaper = misfit.best(
+            self._buckets(timed, (WHOLE_PORT, RATE), self._rate_bps * np.geomspace(0.7, 3, 16))
+        )
+        return misfit.best(
+            [misfit.refined(shaper, bucket_places(shaper, WHOLE_PORT), 40), self.best_line(parts)]
+        )
+
+    def _buckets(
+        self, parts: Parts, bucket: Place, rates: Floats, shapes: Sequence[tuple[float, float]] = ()
+    ) -> list[Parts]:
+        """With each of `rates`, and each burst and `prepaid` of `shapes`."""
+        row, column = bucket
+        usual = [(0, 0), (2, 0), (8, 0), (3, 1), (8, 1), (40, 1)]
+        return [
+            parts.changed({bucket: rate, (row, column + BURST): burst, (row, column + PREPAID): prepaid})
+            for rate, (burst, prepaid) in product(
+                rates, shapes or [(n * self._size, paid) for n, paid in usual]
+            )
+        ]
+
+    def _steps(self, parts: Parts, bucket: Place) -> Iterator[list[Parts]]:
+        """Other ideas for one bucket, each a list to choose from."""
+        row, column = bucket
+        top = min(parts.top_rate_bps, 4 * self._rate_bps)
+        if row == WHOLE_PORT:
+            yield self._buckets(parts, bucket, top * np.array([0.9, 1, 1.05, 1.15, 1.3, 1.6, 2, 3, 5, 10]))
+        else:
+            yield self._buckets(
+                parts, bucket, top * np.array([0.03, 0.06, 0.1, 0.15, *np.arange(0.2, 1.01, 0.1)])
+            )
+            # The buckets of one device tend to be alike. Knowing the burst makes a fine scan of rates affordable.
+            shapes = {
+                (round(parts.table[at, of + BURST], -2), parts.table[at, of + PREPAID])
+                for at, of in buckets_of(parts)
+            }
+            yield self._buckets(parts, bucket, top * np.arange(0.01, 1.005, 0.01), sorted(shapes)[:4])
+        if rate_bps := parts.table[bucket]:
+            # The rate may be right and the burst far out, or paid at the other end of the packet.
+            near = np.maximum(parts.table[row, column + BURST] + self._size * np.arange(-3, 3.1, 0.5), 0)
+            bursts = np.concatenate([near, self._size * np.geomspace(0.5, 200, 40)])
+            prepaid = parts.table[row, column + PREPAID]
+            yield self._buckets(parts, bucket, np.array([rate_bps]), [(each, 1 - prepaid) for each in near])
+            yield self._buckets(
+                parts, bucket, rate_bps * np.array([0.96, 1]), [(each, prepaid) for each in bursts]
+            )
+        if row == WHOLE_PORT and column == CEILING and parts.table[row, RATE]:
+            # The bucket found first may be the peak, with a slower and deeper one behind it.
+            peak = parts.changed({(row, CEILING + each): parts.table[row, RATE + each] for each in range(3)})
+            yield self._buckets(peak, (row, RATE), top * np.linspace(0.5, 0.95, 6))
+
+    def orders(self, parts: Parts) -> Iterator[Parts]:
+        """With each queue at each other place in the order of service, alone or taking turns."""
+        level, made = np.array(_order(parts)), {_order(parts)}
+        for queue, place in product(parts.queues, np.arange(-0.5, level.max() + 1, 0.5)):
+            moved = np.unique(np.where(np.array(parts.queues) == queue, place, level), return_inverse=True)[1]
+            placed = parts.changed({(each, PRECEDENCE): moved[each - 1] for each in parts.queues})
+            if _order(placed) not in made:
+                made.add(_order(placed))
+                yield self.misfit.best(self._turns(placed, queue))
+
+    def _turns(self, parts: Parts, queue: int) -> Iterator[Parts]:
+        """With other quanta for a queue and those that it takes turns with, if any."""
+        level = parts.table[:, PRECEDENCE]
+        mates = [each for each in parts.queues if each != queue and level[each] == level[queue]]
+        if not mates:
+            yield parts
+            return
+        known = parts.table[mates, QUANTUM]
+        shares = known / known.min() if known.all() else np.ones(len(mates))
+        for scale, ratio in product(_QUANTUM_SCALES, _QUANTUM_RATIOS):
+            quanta = dict(zip([*mates, queue], scale * self._size * np.append(shares, ratio), strict=True))
+            yield parts.changed({(each, QUANTUM): quantum for each, quantum in quanta.items()})
+
+    def _other_turns(self, parts: Parts) -> Iterator[Parts]:
+        for queue, _ in turn_places(parts)[1:]:
+            yield from self._turns(parts, queue)
+
+    def with_clues(self, parts: Parts) -> tuple[Parts, list[Step]]:
+        """`parts` with the overhead that the departures show, and every bucket that they hint at."""
+        sent = self.misfit.sent
+        released_ps = sent.departure_ps - parts.latency_ps(sent.size)
+        order, slack_ps = np.argsort(released_ps, kind="stable"), self._packet_ps / 50
+        columns = (released_ps, sent.size.astype(float), released_ps - sent.arrival_ps > 10 * slack_ps)
+        overhead = clues.overhead_bytes(clues.Releases(*(each[order] for each in columns)), self._rate_bps)
+        overhead = overhead if sent.size.min() + overhead >= 1 else 0
+        options: list[Step] = []
+        for row, column in _bucket_homes(parts):
+            rows = order[self.misfit.queue[order] == row] if row else order
+            releases, guarantee = clues.Releases(*(each[rows] for each in columns)), row and column == RATE
+            found = clues.buckets(releases, self._rate_bps, overhead, slack_ps, guarantee=bool(guarantee))
+            options += [{(row, column + at): bucket[at] for at in range(3)} for bucket in [*found, (0, 0, 0)]]
+        return self.misfit.charging(parts, overhead), options
+
+    def assembled(self, parts: Parts, options: list[Step]) -> Parts:
+        """The best choice among `options`, taken one at a time, or two where one alone does not help."""
+        pairs = [a | b for a, b in combinations(options, 2) if a.keys() != b.keys()][:600]
+        while True:
+            for steps in (options, pairs, None):
+                tries = map(parts.changed, steps) if steps is not None else self._other_turns(parts)
+                step = self.misfit.best([parts, *(each for each in tries if np.isfinite(each.top_rate_bps))])
+                if self.misfit(step) < self.misfit(parts) * (1 - WORTH / 4):
+                    parts = step
+                    break
+            else:
+                return parts
+
+    def matured(self, parts: Parts, rounds: int) -> Parts:
+        """Grown until it stops gaining. This finds the buckets that left no clue."""
+        for _ in range(rounds):
+            if (before := self.misfit(parts)) < _EXACT:
+                break
+            parts = self.misfit.pruned(self.misfit.polished(self._grown(parts)))
+            if self.misfit(parts) > before * (1 - 5 * WORTH):
+                break
+        return parts
+
+    def _grown(self, parts: Parts) -> Parts:
+        """One round of trying every part."""
+        misfit = self.misfit
+
+        def tried(step: Parts, places: Sequence[Place]) -> Parts:
+            step = misfit.refined(step, places, 25)
+            return step if misfit.better(step, parts) else parts
+
+        for bucket in _bucket_homes(parts):
+            for step in [misfit.best(options) for options in self._steps(parts, bucket)]:
+                parts = tried(step, [*bucket_places(step, bucket[0]), *bucket_places(step, WHOLE_PORT)])
+        if turns := turn_places(parts):
+            parts = tried(misfit.best(self._other_turns(parts)), turns)
+        for place in EXTRAS:
+            if not parts.table[place]:
+                parts = tried(parts, [place, (WHOLE_PORT, LATENCY), *bucket_places(parts, WHOLE_PORT)])
+        return parts
+
+
+def _order(parts: Parts) -> tuple[int, ...]:
+    return tuple(np.unique(parts.table[1:, PRECEDENCE], return_inverse=True)[1].tolist())
+
+
+def _bucket_homes(parts: Parts) -> list[Place]:
+    """Where a bucket may stand. A lone queue needs none beyond the port's."""
+    several = parts.queues if len(parts.queues) > 1 else ()
+    return [
+        *product(several, [CEILING]),
+        *product(several, [RATE]),
+        (WHOLE_PORT, RATE),
+        (WHOLE_PORT, CEILING),
+    ]
