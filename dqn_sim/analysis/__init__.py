@@ -1,0 +1,37 @@
+"""From a finished run to answers: tables, plots, a report, and links' traces as files."""
+
+from typing import TYPE_CHECKING
+
+from trafficgen.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from dqn_sim.analysis.export import export_links
+    from dqn_sim.analysis.plots import plot_agreement, plot_breakdown, plot_delays, plot_timeline
+    from dqn_sim.analysis.questions import Analysis, difference
+    from dqn_sim.analysis.report import write_report
+    from dqn_sim.analysis.topology_map import plot_topology
+
+__all__ = [
+    "Analysis",
+    "difference",
+    "export_links",
+    "plot_agreement",
+    "plot_breakdown",
+    "plot_delays",
+    "plot_timeline",
+    "plot_topology",
+    "write_report",
+]
+
+_HOMES = {
+    "export_links": "dqn_sim.analysis.export",
+    "plot_agreement": "dqn_sim.analysis.plots",
+    "plot_breakdown": "dqn_sim.analysis.plots",
+    "plot_delays": "dqn_sim.analysis.plots",
+    "plot_timeline": "dqn_sim.analysis.plots",
+    "Analysis": "dqn_sim.analysis.questions",
+    "difference": "dqn_sim.analysis.questions",
+    "write_report": "dqn_sim.analysis.report",
+    "plot_topology": "dqn_sim.analysis.topology_map",
+}
+__getattr__ = lazy_names(__name__, _HOMES)

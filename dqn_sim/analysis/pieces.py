@@ -1,0 +1,138 @@
+"""A run read a piece at a time: a range of packets, with all of their hops."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dqn_sim.engine import DROPPED
+from dqn_sim.results.run import Run
+from trafficgen.errors import InputError, did_you_mean
+from trafficgen.packets import Ints
+from trafficgen.units import transmit_ps
+
+#: About this many rows are in memory at once.
+PIECE_ROWS = 500_000
+
+
+class Piece(NamedTuple):
+    rows: pd.DataFrame
+    #: Nothing in a later piece happens before this.
+    horizon_ps: int
+
+
+class Reader:
+    """Reads a run's tables as exact int64 columns, with DROPPED for a null time.
+
+    A link is known by its row in `run.links`, its `port`.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.links = run.links.astype({"node": str, "next_node": str}).reset_index(drop=True)
+        self.where = "the run" if run.path is None else str(run.path)
+        nodes = run.summary.get("record_nodes")
+        #: Per port, whether the run kept its hops.
+        self.recorded = np.full(len(self.links), run.summary.get("record", "hops") == "hops")
+        if nodes:
+            self.recorded = self.links["node"].isin([str(node) for node in nodes]).to_numpy()
+        self._names = pd.Index(self.links["node"].unique())
+        self._keys = pd.Index(self._key(pa.Table.from_pandas(self.links[["node", "next_node"]])))
+
+    def port(self, node: object, next_node: object) -> int:
+        """Raises InputError if there is no such link, or its hops were not recorded."""
+        for name in (node, next_node):
+            if str(name) not in self._names:
+                raise InputError(f'node "{name}" is not in the topology{did_you_mean(name, self._names)}')
+        own = self.links["next_node"][self.links["node"] == str(node)]
+        if not (own == str(next_node)).any():
+            neighbours = ", ".join(own[:6]) + (", ..." if len(own) > 6 else "")
+            raise InputError(f'no link joins "{node}" and "{next_node}"; "{node}" sends to {neighbours}')
+        port = int((own == str(next_node)).idxmax())
+        if not self.recorded[port]:
+            raise InputError(f'{self.where}: holds no hops of node "{node}"; run again with record=hops')
+        return port
+
+    @cached_property
+    def end_ps(self) -> int:
+        """When the last recorded thing happened."""
+        columns = [("packets", "sent_ps"), ("packets", "received_ps")]
+        if self.run.summary["dropped"] and self.recorded.any():
+            columns += [("hops", "arrival_ps"), ("hops", "departure_ps")]
+        return max(self.largest(table, column) for table, column in columns)
+
+    def largest(self, table: str, column: str) -> int:
+        batches = self.run.dataset(table).to_batches(columns=[column], use_threads=False)
+        return max((pc.max(batch[column]).as_py() or 0 for batch in batches), default=0)
+
+    def packets(self, flow_id: int | None = None, rows: int | None = None) -> Iterator[Piece]:
+        """By packet_id: flow_id, size, class, sent_ps and received_ps."""
+        dataset, rows = self.run.dataset("packets"), rows or PIECE_ROWS
+        columns = ["packet_id", "flow_id", "size", "class", "sent_ps", "received_ps"]
+        for first in range(0, self.run.summary["packets"], rows):
+            wanted = _between(first, first + rows - 1)
+            if flow_id is not None:
+                wanted &= pc.field("flow_id") == flow_id
+            table = dataset.to_table(columns, filter=wanted).sort_by("packet_id")
+            if len(table):
+                packets = pd.DataFrame({column: _ints(table[column]) for column in columns})
+                yield Piece(packets, int(packets["sent_ps"].iloc[-1]))
+
+    def hops(self, port: int | None = None, flow_id: int | None = None) -> Iterator[Piece]:
+        """By packet_id and hop: the packet's columns, with port, arrival_ps, departure_ps and transmission_ps."""
+        if not self.recorded.any():
+            raise InputError(f"{self.where}: holds no hops; run again with record=hops")
+        dataset, summary = self.run.dataset("hops"), self.run.summary
+        rates = self.links["rate_bps"].to_numpy()
+        rows = max(1, PIECE_ROWS * summary["packets"] // max(summary["packet_hops"], summary["packets"]))
+        for packets, horizon_ps in self.packets(flow_id, rows):
+            ids = packets["packet_id"].to_numpy()
+            wanted = _between(ids[0], ids[-1])
+            if flow_id is not None:
+                wanted &= pc.field("packet_id").isin(ids)
+            if port is not None:
+                for end in ("node", "next_node"):
+                    wanted &= pc.field(end) == self.links[end][port]
+            table = dataset.to_table(filter=wanted).sort_by(
+                [("packet_id", "ascending"), ("hop", "ascending")]
+            )
+            hops = packets.take(np.searchsorted(ids, _ints(table["packet_id"]))).reset_index(drop=True)
+            for column in ("hop", "arrival_ps", "departure_ps"):
+                hops[column] = _ints(table[column])
+            hops["port"] = self._keys.get_indexer(self._key(table))
+            hops["transmission_ps"] = transmit_ps(hops["size"].to_numpy(), rates[hops["port"]])
+            yield Piece(hops, horizon_ps)
+
+    def _key(self, table: pa.Table) -> Ints:
+        names = pa.array(self._names.tolist(), pa.string())
+        node, next_node = (
+            _ints(pc.index_in(table[end].cast(pa.string()), names)) for end in ("node", "next_node")
+        )
+        return node * len(names) + next_node
+
+
+def in_order(pieces: Iterable[Piece], column: str) -> Iterator[pd.DataFrame]:
+    """The rows by the time in `column`, holding back only those that a later piece could precede."""
+    held = None
+    for rows, horizon_ps in pieces:
+        held = pd.concat([held, rows], ignore_index=True).sort_values(
+            column, kind="stable", ignore_index=True
+        )
+        ready = int(held[column].searchsorted(horizon_ps))
+        yield held[:ready]
+        held = held[ready:]
+    if held is not None:
+        yield held
+
+
+def _between(first: int, last: int) -> pc.Expression:
+    # Rows are stored roughly in order of time, so Parquet's statistics rule out nearly every row group.
+    return (pc.field("packet_id") >= int(first)) & (pc.field("packet_id") <= int(last))
+
+
+def _ints(column: pa.ChunkedArray) -> Ints:
+    return np.asarray(column.cast(pa.int64()).fill_null(DROPPED).to_numpy())

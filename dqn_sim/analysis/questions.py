@@ -1,0 +1,260 @@
+"""The questions that can be put to a finished run."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from dqn_sim.analysis import queues
+from dqn_sim.analysis.pieces import Piece, Reader, in_order
+from dqn_sim.analysis.tally import Tally
+from dqn_sim.engine import DROPPED
+from dqn_sim.results.run import Run, load_run
+from trafficgen import checks
+from trafficgen.errors import InputError, InputWarning
+from trafficgen.units import format_time, parse_time_ps
+
+#: `flow`, `class`, `link`, several of them, or None for the run as a whole.
+Grouping = str | Sequence[str] | None
+PARTS = ["queueing_ps", "transmission_ps", "propagation_ps"]
+_KEYS = {"flow": "flow_id", "class": "class", "link": "port"}
+_TRACE = ["packet_id", "flow_id", "class", "size", "hop", "node", "next_node", "arrival_ps", "departure_ps"]
+
+
+class Analysis:
+    """A run, or a run's folder, read a piece at a time so that it need not fit in memory.
+
+    `warmup` is a time (`"2ms"`, or seconds) or a share of the run (`"10%"`). Packets sent before it count in
+    no delay, loss or trace, though they still fill the queues that later packets meet. Times are picoseconds.
+    A method raises InputError if it is given an unknown link or flow, or needs hops that were not recorded.
+    """
+
+    def __init__(self, run: Run | str | os.PathLike[str], warmup: float | str = 0) -> None:
+        self.run = run if isinstance(run, Run) else load_run(run)
+        self._reader = Reader(self.run)
+        self._tallies: dict[tuple[str, ...], Tally] = {}
+        self._ranking: pd.DataFrame | None = None
+        self.warmup_ps = self._parse_warmup(warmup)
+
+    def _parse_warmup(self, warmup: float | str) -> int:
+        if (
+            isinstance(warmup, str)
+            and warmup.endswith("%")
+            and warmup[:-1].strip().replace(".", "", 1).isdecimal()
+        ):
+            warmup_ps = int(self._reader.end_ps * float(warmup[:-1]) / 100)
+        else:
+            warmup_ps = parse_time_ps("warmup", warmup)
+        if warmup_ps and not any(piece.horizon_ps >= warmup_ps for piece in self._reader.packets()):
+            span = format_time(self._reader.end_ps)
+            raise InputError(
+                f"warmup: no packet is sent after {format_time(warmup_ps)}; the run lasts {span}"
+            )
+        return warmup_ps
+
+    @property
+    def has_hops(self) -> bool:
+        """Whether the hops of any link were recorded."""
+        return bool(self._reader.recorded.any())
+
+    @property
+    def classes(self) -> int:
+        """The highest class of any packet, plus one."""
+        return self._reader.largest("packets", "class") + 1
+
+    def delays(self, by: Grouping = "class") -> pd.DataFrame:
+        """Per group: delivered, dropped, loss, the mean, p50, p99 and max of delay, and mean and p99 jitter.
+
+        Delay is end to end; by `link` it is the time at that port, from arrival to the last bit sent. Jitter is
+        the difference from the previous packet of the same flow. Quantiles are within 0.55%; all else is exact.
+        """
+        return self._named(self._tally(by).table())
+
+    def delay_cdf(self, by: Grouping = "class") -> pd.DataFrame:
+        """Per group, points `delay_ps`, `cdf` of the exact CDF, about 0.5% apart."""
+        return self._named(self._tally(by).delay.cdf().rename(columns={"value": "delay_ps"}))
+
+    def bottlenecks(self, by: str = "delay") -> pd.DataFrame:
+        """The links that carried traffic, worst first `by` delay, utilisation or loss.
+
+        `delay_share` is the link's share of all the time that packets spent at ports. A dropped packet is
+        charged the longest stay of any packet anywhere, so that a short buffer does not hide a slow link.
+        """
+        column = {"delay": "delay_share", "utilisation": "utilisation", "loss": "loss"}
+        first = column[checks.choice("by", by, column)]
+        if self._ranking is None:
+            self._ranking = self._rank()
+        order = list(dict.fromkeys([first, "delay_share"]))
+        return self._ranking.sort_values(order, ascending=False, kind="stable", ignore_index=True)
+
+    def link_trace(self, node: object, next_node: object) -> pd.DataFrame:
+        """Each packet that reached the port, by arrival, with its time there split into parts (null if dropped)."""
+        return pd.concat(self.link_batches(node, next_node), ignore_index=True)
+
+    def link_batches(self, node: object, next_node: object, by: str = "arrival") -> Iterator[pd.DataFrame]:
+        """`link_trace` in batches, for a link too busy to hold. `by="departure"` leaves out the drops."""
+        pieces = self._measured(self._reader.hops(self._reader.port(node, next_node)))
+        if checks.choice("by", by, ("arrival", "departure")) == "departure":
+            pieces = (Piece(hops[hops["departure_ps"] != DROPPED], horizon) for hops, horizon in pieces)
+        return map(self._trace, in_order(pieces, f"{by}_ps"))
+
+    def timeline(self, node: object, next_node: object, bins: int = 200) -> pd.DataFrame:
+        """A port's utilisation, queue and loss in equal intervals. The queue leaves out the packet being sent."""
+        start, end = self._span()
+        bins = min(checks.whole("bins", bins, 1, 10**6), end - start)
+        edges = np.array([start + (end - start) * edge // bins for edge in range(bins + 1)])
+        return queues.timeline(self._reader.hops(self._reader.port(node, next_node)), edges)
+
+    def queue_lengths(self, node: object, next_node: object) -> pd.DataFrame:
+        """The CDF over time of each class's packets at a port, the one being sent included."""
+        return queues.queue_length_cdf(self._reader.hops(self._reader.port(node, next_node)), *self._span())
+
+    def flow_trace(self, flow_id: int) -> pd.DataFrame:
+        """Each hop of each packet of a flow. A delivered packet's parts add up to its delay, to the picosecond."""
+        return pd.concat([self._trace(hops) for hops in self._flow_hops(flow_id)], ignore_index=True)
+
+    def flow_breakdown(self, flow_id: int) -> pd.DataFrame:
+        """Per hop: the mean queueing, transmission and propagation of a flow's delivered packets, and its drops.
+
+        `total_ps` adds up to the flow's mean delay.
+        """
+        sums, delivered = [], 0
+        for hops in self._flow_hops(flow_id):
+            arrived = hops["received_ps"] != DROPPED
+            delivered += (arrived & (hops["hop"] == 0)).sum()
+            parts = self._parts(hops).astype(np.float64).mul(arrived, axis=0)
+            parts["dropped"] = hops["departure_ps"] == DROPPED
+            sums.append(parts.groupby([hops["hop"], hops["port"]]).sum())
+        table = pd.concat(sums).groupby(["hop", "port"]).sum().reset_index()
+        table[PARTS] /= delivered or np.nan
+        table["total_ps"] = table[PARTS].sum(axis=1, skipna=False)
+        table["share"] = table["total_ps"] / table["total_ps"].sum()
+        return self._named(table[["hop", "port", *PARTS, "total_ps", "share", "dropped"]])
+
+    def _span(self) -> tuple[int, int]:
+        return self.warmup_ps, max(self._reader.end_ps, self.warmup_ps + 1)
+
+    def _measured(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
+        return (Piece(rows[rows["sent_ps"] >= self.warmup_ps], horizon) for rows, horizon in pieces)
+
+    def _all_hops(self) -> Iterator[Piece]:
+        recorded = self._reader.recorded
+        if recorded.any() and not recorded.all():
+            message = f"{self._reader.where}: holds the hops of {recorded.sum()} of {len(recorded)} links"
+            warnings.warn(f"{message}; the others are left out", InputWarning, stacklevel=4)
+        return self._reader.hops()
+
+    def _tally(self, by: Grouping) -> Tally:
+        names = [] if by is None else by if isinstance(by, list | tuple) else [by]
+        keys = tuple(dict.fromkeys(_KEYS[checks.choice("by", name, _KEYS)] for name in names)) or ("all",)
+        if keys not in self._tallies:
+            if "port" in keys:
+                tally, pieces = Tally(keys, ["flow_id", "port"]), self._all_hops()
+                start, end = "arrival_ps", "departure_ps"
+            else:
+                tally, pieces = Tally(keys, ["flow_id"]), self._reader.packets()
+                start, end = "sent_ps", "received_ps"
+            for rows, _ in self._measured(pieces):
+                delay = (rows[end] - rows[start]).astype(np.float64).where(rows[end] != DROPPED)
+                tally.add(rows.assign(delay_ps=delay, all=0))
+            self._tallies[keys] = tally
+        return self._tallies[keys]
+
+    def _rank(self) -> pd.DataFrame:
+        links, (start, end) = self._reader.links, self._span()
+        busy, delivered, dropped, queueing, stay = np.zeros((5, len(links)))
+        longest = 1
+        for hops, _ in self._all_hops():
+            port, departure = hops["port"].to_numpy(), hops["departure_ps"].to_numpy()
+            transmission, at_port = (
+                hops["transmission_ps"].to_numpy(),
+                departure - hops["arrival_ps"].to_numpy(),
+            )
+            measured = hops["sent_ps"].to_numpy() >= start
+            sent = measured & (departure != DROPPED)
+            busy += np.bincount(port, (departure - start).clip(0, transmission), len(links))
+            delivered += np.bincount(port, sent, len(links))
+            dropped += np.bincount(port, measured & ~sent, len(links))
+            queueing += np.bincount(port, sent * (at_port - transmission), len(links))
+            stay += np.bincount(port, sent * at_port, len(links))
+            longest = (sent * at_port).max(initial=longest)
+        charged = stay + dropped * longest
+        table = links[["node", "next_node", "rate_bps"]].assign(
+            delay_share=charged / max(charged.sum(), 1),
+            utilisation=busy / (end - start),
+            mean_queueing_ps=queueing / np.where(delivered, delivered, np.nan),
+            mean_delay_ps=stay / np.where(delivered, delivered, np.nan),
+            delivered=delivered.astype(np.int64),
+            dropped=dropped.astype(np.int64),
+            loss=dropped / (delivered + dropped).clip(1),
+        )
+        return table[busy + delivered + dropped > 0]
+
+    def _flow_hops(self, flow_id: int) -> Iterator[pd.DataFrame]:
+        flows = self.run.flows
+        own = flows[flows["flow_id"] == checks.whole("flow_id", flow_id, -(2**63))]
+        if own.empty:
+            raise InputError(f"{self._reader.where}: has no flow {flow_id}; run.flows lists them")
+        packets = sum(len(rows) for rows, _ in self._measured(self._reader.packets(int(flow_id))))
+        if not packets:
+            raise InputError(f"flow {flow_id} sent no packet" + " after the warm-up" * bool(self.warmup_ps))
+        # The record is whole if it has every packet's last hop, and as many hops as their numbers imply.
+        ended = missing = 0
+        for hops, _ in self._measured(self._reader.hops(flow_id=int(flow_id))):
+            reached_ps = hops["departure_ps"] + self._parts(hops)["propagation_ps"]
+            last = self._reader.links["next_node"].to_numpy()[hops["port"]] == str(own["dst"].iloc[0])
+            last = (last & (reached_ps == hops["received_ps"])) | (hops["departure_ps"] == DROPPED)
+            ended += last.sum()
+            missing += (hops["hop"][last] + 1).sum() - len(hops)
+            yield hops
+        if ended != packets or missing:
+            lacking = f"{self._reader.where}: holds only some hops of flow {flow_id}"
+            raise InputError(f"{lacking}; run again with record=hops and no record_nodes")
+
+    def _parts(self, hops: pd.DataFrame) -> pd.DataFrame:
+        queueing = hops["departure_ps"] - hops["arrival_ps"] - hops["transmission_ps"]
+        propagation = self._reader.links["delay_ps"].to_numpy()[hops["port"]]
+        return pd.DataFrame(dict(zip(PARTS, (queueing, hops["transmission_ps"], propagation), strict=True)))
+
+    def _trace(self, hops: pd.DataFrame) -> pd.DataFrame:
+        parts = self._parts(hops).assign(departure_ps=hops["departure_ps"]).astype("Int64")
+        parts = parts.mask(hops["departure_ps"] == DROPPED, axis=0)
+        return self._named(hops.assign(**parts))[[*_TRACE, *PARTS]]
+
+    def _named(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With `port` spelt out as node and next_node."""
+        table = table.drop(columns="all", errors="ignore")
+        if "port" in table:
+            place, port = table.columns.get_loc("port"), table.pop("port").to_numpy()
+            for end in ("next_node", "node"):
+                table.insert(place, end, self._reader.links[end].array.take(port))
+        return table
+
+
+RunLike = Analysis | Run | str | os.PathLike[str]
+
+
+def as_analysis(run: RunLike) -> Analysis:
+    return run if isinstance(run, Analysis) else Analysis(run)
+
+
+def difference(before: RunLike, after: RunLike, by: Grouping = "class") -> pd.DataFrame:
+    """`Analysis.delays` of two runs side by side, indexed by group.
+
+    Columns have two levels, the figure and then `before`, `after` and `change`, so `table["loss"]` gives all
+    three. A group that only one run has is null in the other. Flows match by flow_id, src and dst.
+    """
+    tables = {}
+    for name, analysis in (("before", as_analysis(before)), ("after", as_analysis(after))):
+        table = analysis.delays(by)
+        keys = list(table.columns[: table.columns.get_loc("delivered")])
+        if "flow_id" in keys:
+            table = table.merge(
+                analysis.run.flows[["flow_id", "src", "dst"]].astype({"src": str, "dst": str})
+            )
+            keys += ["src", "dst"]
+        tables[name] = table.set_index(keys) if keys else table
+    tables["change"] = tables["after"] - tables["before"]
+    return pd.concat(tables, axis=1).swaplevel(axis=1)[list(tables["change"])]

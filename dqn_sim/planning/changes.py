@@ -1,0 +1,110 @@
+"""Changes to a network that leave its traffic as it was."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import networkx as nx
+import numpy as np
+from numpy.typing import NDArray
+
+from device_models.switch import Switch
+from dqn_sim.routing import GivenRoutes
+from dqn_sim.scenario import Scenario
+from dqn_sim.topology.boxes import with_boxes
+from dqn_sim.topology.network import Network
+from trafficgen.errors import InputError
+from trafficgen.packets import Packets, Sites, Traffic, Workload
+
+
+@dataclass(frozen=True)
+class Held:
+    """A scenario's very packets, for another network with the same nodes.
+
+    Traffic that asks for a load would otherwise slow down or speed up to suit the new busiest port, and hide
+    the effect of the change. `flows` chooses which flows to keep.
+    """
+
+    scenario: Scenario
+    flows: NDArray[np.bool_] | None = None
+
+    def place(self, sites: Sites, seed: int) -> Workload:
+        whole, pace = self.scenario.workload, self.scenario.speed
+        kept = np.full(len(whole.src), True) if self.flows is None else self.flows
+        number = kept.cumsum() - 1
+
+        def chunks(speed: float) -> Iterator[Packets]:
+            for chunk in whole.chunks(pace * speed):
+                rest = chunk[kept[chunk.flow]]
+                yield replace(rest, flow=number[rest.flow])
+
+        names = whole.flow_names
+        return replace(
+            whole,
+            flow_id=whole.flow_id[kept],
+            src=whole.src[kept],
+            dst=whole.dst[kept],
+            offered_bps=whole.offered_bps[kept] * pace,
+            packets=whole.packets if kept.all() else sum(map(len, chunks(1))),
+            chunks=chunks,
+            load=None,
+            flow_names=names if names is None or kept.all() else [names[i] for i in np.flatnonzero(kept)],
+        )
+
+
+@dataclass(frozen=True)
+class AtLoad:
+    """Any traffic, sped up or slowed down to put `load` on the busiest port."""
+
+    traffic: Traffic
+    load: float
+
+    def place(self, sites: Sites, seed: int) -> Workload:
+        return replace(self.traffic.place(sites, seed), load=self.load)
+
+
+def scenario_of(
+    graph: nx.Graph,
+    traffic: Traffic,
+    switch: Switch | None,
+    seed: int,
+    routes: GivenRoutes | None = None,
+    route_weight: str | None = None,
+) -> Scenario:
+    """What `simulate` would run, given the same arguments. Raises InputError."""
+    if not isinstance(switch, Switch | None):
+        raise InputError(f'switch must be a Switch, such as Switch("wfq", [5, 4, 1]), not {switch!r}')
+    network, sites = with_boxes(Network.from_graph(graph, switch))
+    return Scenario.build(network, traffic, seed, routes, route_weight, sites)
+
+
+def refuse_out(asker: str, options: Mapping[str, object]) -> None:
+    if options.get("out") is not None:
+        raise InputError(f"out: {asker} makes several runs and saves none of them; leave it out")
+
+
+def find_link(network: Network, link: object, where: str) -> tuple[int, int]:
+    """The ports of `(node, next_node)`, there and back. Raises InputError starting with `where`."""
+    if isinstance(link, str) or not isinstance(link, Sequence | np.ndarray) or len(link) != 2:
+        raise InputError(f'{where}: a link is a pair of nodes, such as ("s0", "s1"), not {link!r}')
+    a, b = (network.sites.index(name, where) for name in link)
+    there, back = network.port(a, b), network.port(b, a)
+    if there is None or back is None:
+        raise InputError(f'{where}: no link joins "{link[0]}" and "{link[1]}"')
+    return there, back
+
+
+def with_rates(network: Network, rates: Mapping[int, float]) -> nx.Graph:
+    """A copy of the network's graph in which the links of these ports have new rates. Zero removes a link."""
+    graph, nodes = network.graph.copy(), list(network.graph)
+    for port, rate_bps in rates.items():
+        a, b = nodes[network.node[port]], nodes[network.next_node[port]]
+        for ends in ((a, b), (b, a)):
+            while not rate_bps and graph.has_edge(*ends):
+                graph.remove_edge(*ends)
+            if graph.has_edge(*ends):
+                strands = (
+                    list(graph[ends[0]][ends[1]].values()) if graph.is_multigraph() else [graph.edges[ends]]
+                )
+                for attributes in strands:
+                    attributes["rate"] = rate_bps / len(strands)
+    return graph

@@ -1,0 +1,205 @@
+"""Every packet's delay as a differentiable function of scheduler weights and link rates."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import torch
+from torch import Tensor
+
+from device_models.switch import Switch
+from dqn_sim.irsa.levels import order_ports
+from dqn_sim.planning.changes import find_link, scenario_of
+from dqn_sim.planning.fluid import fifo_finish, shared_finish
+from dqn_sim.routing import GivenRoutes
+from dqn_sim.scenario import Scenario
+from dqn_sim.topology.network import Network
+from trafficgen import checks
+from trafficgen.errors import InputError, InputWarning
+from trafficgen.packets import Ints, Traffic
+from trafficgen.units import PS_PER_S
+
+#: Autograd keeps about 1 kB for each packet at each port.
+_MAX_HOPS = 4_000_000
+_CYCLE_SWEEPS = 3
+STATISTICS = ("mean", "p99")
+
+
+class _Ports(NamedTuple):
+    """Ports of one stage that schedule alike."""
+
+    #: Their hops, as positions in the stage.
+    rows: Tensor
+    #: Per hop, its port's place among these.
+    place: Tensor
+    switch: Switch
+    is_tuned: bool
+
+
+class _Stage(NamedTuple):
+    #: Per hop, by packet and then along its route.
+    packet: Tensor
+    port: Tensor
+    #: The position of the packet's first hop in this stage.
+    entry: Tensor
+    groups: list[_Ports]
+    sweeps: int
+
+
+class DifferentiablePass:
+    """The network as a fluid, on the packets and routes that `simulate` would draw from the same arguments.
+
+    FIFO ports are exact. WFQ, DRR and WRR become GPS, and SP preempts, so single packets are off by about a
+    transmission time per hop. Buffers are unlimited. It runs neither the DES nor a neural network. Raises InputError.
+    """
+
+    def __init__(
+        self,
+        graph: nx.Graph,
+        traffic: Traffic,
+        switch: Switch | None = None,
+        *,
+        seed: int = 1,
+        routes: GivenRoutes | None = None,
+        route_weight: str | None = None,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        self._switch, self._device = switch or Switch(), torch.device(device)
+        scenario = scenario_of(graph, traffic, switch, seed, routes, route_weight)
+        self._network = network = scenario.network
+        if any(each.can_drop or (each.model and not each.weights) for each in network.switches):
+            message = (
+                "the differentiable pass leaves out buffers, RED and device models; its gradients are rough"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        packets, _ = next(scenario.windows(_MAX_HOPS + 1))
+        route_hops = np.diff(scenario.routes.first, append=len(scenario.routes.table)) - 1
+        hops = route_hops[packets.flow]
+        if hops.sum() > _MAX_HOPS:
+            raise InputError(
+                f"the differentiable pass holds up to {_MAX_HOPS:,} packet-hops; send fewer packets"
+            )
+        #: Per packet, in order of packet_id.
+        self.cls, self.flow_id = (
+            self._tensor(packets.cls),
+            self._tensor(scenario.workload.flow_id[packets.flow]),
+        )
+        self._sent_s = self._tensor((packets.time_ps - packets.time_ps[0]) / PS_PER_S)
+        self._bits = self._tensor(8.0 * packets.size)
+        packet = np.repeat(np.arange(len(packets)), hops)
+        cursor = np.arange(len(packet)) + (scenario.routes.first[packets.flow] - hops.cumsum() + hops)[packet]
+        self._stages = self._plan(scenario, packet, scenario.routes.table[cursor])
+
+    def delays(
+        self,
+        weights: Tensor | Sequence[float] | None = None,
+        rates: Mapping[Any, Tensor | float] | None = None,
+        *,
+        local: bool = False,
+    ) -> Tensor:
+        """[packets]: end-to-end delay in seconds, by packet_id.
+
+        `weights` stands in for the switch's, at every node that has none of its own. `rates` maps
+        `(node, next_node)` to bit/s, for both directions. The packets stay the same whatever the rates are.
+
+        The gradient is exact, but over several hops it is noisy as a guide, since one packet that opens a busy
+        period moves all the others. With `local`, it takes the arrivals at each port as given: the delays are
+        the same, and the gradient is closer to the effect of a sizeable step.
+        """
+        tuned = self._weights(weights)
+        rate_bps, propagation_s = self._rates(rates or {}), self._tensor(self._network.delay_ps / PS_PER_S)
+        elapsed = torch.zeros_like(self._sent_s)
+        for stage in self._stages:
+            transmit = self._bits[stage.packet] / rate_bps[stage.port]
+            entered = (self._sent_s + elapsed)[stage.packet]
+            spent = transmit + propagation_s[stage.port]
+            for _ in range(stage.sweeps):
+                earlier = spent.cumsum(0) - spent
+                arrival = entered + (earlier - earlier[stage.entry]) if stage.sweeps > 1 else entered
+                arrival = arrival.detach() if local else arrival
+                spent = propagation_s[stage.port]
+                for ports in stage.groups:
+                    hops = (arrival[ports.rows], transmit[ports.rows], self.cls[stage.packet[ports.rows]])
+                    spent = spent.index_add(0, ports.rows, self._stay(ports, *hops, tuned))
+            elapsed = elapsed.index_add(0, stage.packet, spent)
+        return elapsed
+
+    def class_delays(
+        self,
+        weights: Tensor | Sequence[float] | None = None,
+        rates: Mapping[Any, Tensor | float] | None = None,
+        *,
+        statistic: str = "mean",
+        local: bool = False,
+    ) -> Tensor:
+        """[classes]: the `mean` or `p99` of `delays`; NaN for a class that sends nothing.
+
+        The p99 is averaged from the 98.5th to the 99.5th percentile, as one packet's gradient is mostly noise.
+        """
+        checks.choice("statistic", statistic, STATISTICS)
+        delays, figures = self.delays(weights, rates, local=local), []
+        for cls in range(int(self.cls.max()) + 1):
+            own = delays[self.cls == cls]
+            if statistic == "p99":
+                own = own.sort().values[int(0.985 * len(own)) : int(0.995 * len(own)) + 1]
+            figures.append(own.mean())
+        return torch.stack(figures)
+
+    def _stay(self, ports: _Ports, arrival: Tensor, transmit: Tensor, cls: Tensor, tuned: Tensor) -> Tensor:
+        work = transmit.new_zeros(int(ports.place.max()) + 1).index_add(0, ports.place, transmit)
+        span = 2 * (arrival.max() + work.max()).detach()
+        arrival, order = (arrival + span * ports.place).sort(stable=True)
+        if ports.switch.scheduler == "fifo":
+            finish = fifo_finish(arrival, transmit[order])
+        else:
+            weights = tuned if ports.is_tuned else self._tensor(np.array(ports.switch.weights))
+            finish = shared_finish(arrival, transmit[order], cls[order], weights if len(weights) else None)
+        return torch.zeros_like(finish).index_copy(0, order, finish - arrival)
+
+    def _plan(self, scenario: Scenario, packet: Ints, port: Ints) -> list[_Stage]:
+        network, switch = self._network, self._switch
+        # A node follows the default weights if its own change along with them.
+        other = replace(switch, weights=[1 + weight / 2 + (weight == 2) for weight in switch.weights])
+        probed = Network.from_graph(network.graph, other).switches
+        of_node = [
+            (own, own.weights != probe.weights) for own, probe in zip(network.switches, probed, strict=True)
+        ]
+        kinds = {kind: number for number, kind in enumerate(dict.fromkeys(of_node))}
+        kind_of_port = np.array([kinds[kind] for kind in of_node])[network.node]
+        levels, stages = order_ports(scenario.routes, network.ports), []
+        for number, is_cyclic in enumerate(levels.cyclic):
+            hops = np.flatnonzero(levels.stage[port] == number)
+            groups = []
+            for kind, index in kinds.items():
+                if len(rows := np.flatnonzero(kind_of_port[port[hops]] == index)):
+                    place = np.unique(port[hops[rows]], return_inverse=True)[1]
+                    groups.append(_Ports(self._tensor(rows), self._tensor(place), *kind))
+            columns = (packet[hops], port[hops], np.searchsorted(packet[hops], packet[hops]))
+            stages.append(
+                _Stage._make([*map(self._tensor, columns), groups, _CYCLE_SWEEPS if is_cyclic else 1])
+            )
+        return stages
+
+    def _weights(self, weights: Tensor | Sequence[float] | None) -> Tensor:
+        given = self._number(self._switch.weights if weights is None else weights)
+        if given.shape != (len(self._switch.weights),) or not (given > 0).all() or not given.isfinite().all():
+            count = len(self._switch.weights)
+            raise InputError(f"weights: this {self._switch.scheduler} switch takes {count}, each above 0")
+        return given
+
+    def _rates(self, rates: Mapping[Any, Tensor | float]) -> Tensor:
+        rate_bps = self._tensor(self._network.rate_bps)
+        for link, rate in rates.items():
+            ports = self._tensor(np.array(find_link(self._network, link, "rates")))
+            checks.number(f"rates: the rate of {link}", rate.item() if isinstance(rate, Tensor) else rate, 1)
+            rate_bps = rate_bps.index_put((ports,), self._number(rate))
+        return rate_bps
+
+    def _number(self, value: Tensor | Sequence[float] | float) -> Tensor:
+        return torch.as_tensor(value, dtype=torch.float64, device=self._device)
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, device=self._device)

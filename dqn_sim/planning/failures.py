@@ -1,0 +1,89 @@
+"""What a failed link does to the same traffic."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from device_models.switch import Switch
+from dqn_sim.analysis.questions import Grouping, difference
+from dqn_sim.planning.changes import Held, find_link, refuse_out, scenario_of, with_rates
+from dqn_sim.results.run import Run
+from dqn_sim.routing import GivenRoutes
+from dqn_sim.scenario import Scenario
+from dqn_sim.simulation import simulate
+from dqn_sim.topology.network import Network
+from trafficgen.errors import InputError, InputWarning
+from trafficgen.packets import Traffic
+
+
+@dataclass(frozen=True)
+class Failure:
+    before: Run
+    #: The same packets, but for those of the flows that are cut off.
+    after: Run
+    #: The rows of `before.flows` that have no route left.
+    cut_off: pd.DataFrame
+    #: Offered load per link, before and after, the most loaded afterwards first.
+    loads: pd.DataFrame
+
+    def difference(self, by: Grouping = "class") -> pd.DataFrame:
+        """Delay, jitter and loss before and after, as `dqn_sim.analysis.difference` gives them."""
+        return difference(self.before, self.after, by)
+
+
+def fail_links(
+    graph: nx.Graph,
+    traffic: Traffic,
+    switch: Switch | None = None,
+    *,
+    links: Sequence[Sequence[Any]],
+    seed: int = 1,
+    routes: GivenRoutes | None = None,
+    route_weight: str | None = None,
+    **options: Any,
+) -> Failure:
+    """Run with and without `links`, which fail together and in both directions, once routes have settled.
+
+    A given route that crosses one falls back to the shortest paths. Flows left with no route earn a warning.
+    `options` go to `simulate`. Raises InputError.
+    """
+    refuse_out("fail_links", options)
+    scenario = scenario_of(graph, traffic, switch, seed, routes, route_weight)
+    network = scenario.network
+    failed = [port for link in links for port in find_link(network, link, "links")]
+    if not failed:
+        raise InputError('links: name at least one link to fail, such as [("s0", "s1")]')
+    workload, reachable = scenario.workload, np.full(len(scenario.workload.src), False)
+    if len(set(failed)) < network.ports:
+        damaged = Network.from_graph(with_rates(network, dict.fromkeys(failed, 0)), switch)
+        reachable = damaged.sites.component[workload.src] == damaged.sites.component[workload.dst]
+    if not reachable.any():
+        raise InputError("links: their failure cuts off every flow, so nothing is left to simulate")
+    if not reachable.all():
+        message = f"the failure cuts off {(~reachable).sum()} of {len(reachable)} flows"
+        warnings.warn(f"{message}; the run after it leaves their packets out", InputWarning, stacklevel=2)
+
+    before_links = _offered(scenario)
+    down = set(before_links.index[failed])
+    kept = {key: path for key, path in (routes or {}).items() if down.isdisjoint(pairwise(map(str, path)))}
+    rest, shared = Held(scenario, reachable), {"switch": switch, "seed": seed, "route_weight": route_weight}
+    before = simulate(graph, Held(scenario), routes=routes, **shared | options)
+    after = simulate(damaged.graph, rest, routes=kept, **shared | options)
+    after_links = _offered(Scenario.build(damaged, rest, seed, kept, route_weight))
+    loads = pd.DataFrame({"before": before_links, "after": after_links})
+    cut_off = before.flows[before.flows["flow_id"].isin(workload.flow_id[~reachable])]
+    return Failure(before, after, cut_off, loads.sort_values("after", ascending=False, kind="stable"))
+
+
+def _offered(scenario: Scenario) -> pd.Series:
+    network, names = scenario.network, np.array(scenario.network.names, dtype=object)
+    index = pd.MultiIndex.from_arrays(
+        [names[network.node], names[network.next_node]], names=["node", "next_node"]
+    )
+    return pd.Series(scenario.load, index)

@@ -1,0 +1,73 @@
+"""Ports as fluids, in scans that autograd can differentiate.
+
+Times are float64 seconds, and packets come sorted by arrival. Several ports are solved at once by laying them
+end to end in time.
+"""
+
+import torch
+from torch import Tensor
+
+from device_models.scans import before
+
+#: Rounds end when packets move by less than this share of their stay. Gradients settle later than values do.
+_TOLERANCE = 1e-4
+_MOST_ROUNDS = 16
+
+
+def fifo_finish(arrival: Tensor, transmit: Tensor) -> Tensor:
+    """When each packet's last bit leaves a FIFO port."""
+    sent = transmit.cumsum(0)
+    return sent + (arrival - sent + transmit).cummax(0).values
+
+
+def shared_finish(arrival: Tensor, transmit: Tensor, cls: Tensor, weights: Tensor | None) -> Tensor:
+    """When each packet is through, if backlogged classes share the port by `weights`; with None, by priority.
+
+    Once it is known when the other classes are backlogged, a class is a FIFO queue on a clock that runs at its
+    share. Each round solves the classes in turn in that way, and the rounds converge on the fluid's answer.
+    """
+    as_fifo = fifo_finish(arrival, transmit)
+    members = {k: (cls == k).nonzero()[:, 0] for k in cls.unique().tolist()}
+    if len(members) < 2:
+        return as_fifo
+    opens = arrival > before(as_fifo, -torch.inf)
+    # No scheduler that keeps the port working ends a busy period later than FIFO does.
+    latest = as_fifo[opens.roll(-1)][opens.cumsum(0) - 1]
+    own = {k: (arrival[rows], transmit[rows], latest[rows]) for k, rows in members.items()}
+    finish = {k: as_fifo[rows] for k, rows in members.items()}
+    backlog = {k: _backlog(own[k][0], finish[k]) for k in members}
+    enough = _TOLERANCE * (as_fifo - arrival).sum()
+    for _ in range(1 if weights is None else _MOST_ROUNDS):
+        last = dict(finish)
+        for k, (comes, takes, at_latest) in own.items():
+            rivals = [j for j in members if j < k or (j > k and weights is not None)]
+            knots, active = _who_is_active(arrival[:1], [backlog[j] for j in rivals])
+            if weights is None:
+                share = (active.sum(1) == 0).to(arrival.dtype)
+            else:
+                share = weights[k] / (weights[k] + active.to(arrival.dtype) @ weights[rivals])
+            clock = torch.cat([knots.new_zeros(1), (knots.diff() * share[:-1]).cumsum(0)])
+            at = torch.searchsorted(knots, comes, right=True) - 1
+            done = fifo_finish(clock[at] + (comes - knots[at]) * share[at], takes)
+            at = (torch.searchsorted(clock, done) - 1).clamp(min=0)
+            finish[k] = torch.minimum(knots[at] + (done - clock[at]) / share[at].clamp(min=1e-30), at_latest)
+            backlog[k] = _backlog(comes, finish[k])
+        if sum((finish[k] - last[k]).abs().sum() for k in members) < enough:
+            break
+    return torch.zeros_like(arrival).index_copy(
+        0, torch.cat([*members.values()]), torch.cat([*finish.values()])
+    )
+
+
+def _backlog(arrival: Tensor, finish: Tensor) -> Tensor:
+    """The instants at which a class begins and ceases to be backlogged, alternately."""
+    opens = arrival > before(finish, -torch.inf)
+    return torch.stack([arrival[opens], finish[opens.roll(-1)]], 1).flatten()
+
+
+def _who_is_active(first: Tensor, backlogs: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """All the instants in order, after `first`, and [instants, classes]: 1 for a class backlogged from then."""
+    knots, order = torch.cat([first, *backlogs]).sort(stable=True)
+    counts = order.new_tensor([1, *map(len, backlogs)])
+    owner = torch.repeat_interleave(counts)[order]
+    return knots, (owner[:, None] == torch.arange(1, len(counts), device=order.device)).cumsum(0) % 2

@@ -1,0 +1,220 @@
+"""Tune scheduler weights and link rates towards a delay target for each class."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import minimize
+
+from device_models.switch import Switch
+from dqn_sim.planning.changes import Held, find_link, scenario_of, with_rates
+from dqn_sim.planning.differentiable import STATISTICS, DifferentiablePass
+from dqn_sim.planning.targets import class_figures, per_class
+from dqn_sim.routing import GivenRoutes
+from dqn_sim.scenario import Scenario
+from dqn_sim.simulation import simulate
+from dqn_sim.topology.boxes import with_boxes
+from dqn_sim.topology.network import Network
+from trafficgen import checks
+from trafficgen.errors import InputError
+from trafficgen.packets import Floats, Traffic
+from trafficgen.units import PS_PER_S, parse_rate_bps, parse_time_ps
+
+#: How far one step may move the logarithm of a weight, and of a rate.
+_WEIGHT_STRIDE, _RATE_STRIDE = 1.0, 0.4
+#: No weight falls below this share of the largest: beyond it a weighted scheduler is strict priority.
+_LEAST_WEIGHT = 1e-3
+#: The search ends when a step promises less than this share.
+_LEAST_GAIN = 0.005
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The best settings found. `graph` and `switch` hold them, ready for `simulate`."""
+
+    graph: nx.Graph
+    switch: Switch
+    #: Bit/s, by tuned link.
+    rates: dict[tuple[str, str], float]
+    #: One row per setting tried. `worst` is the objective: the largest ratio of a delay to its target.
+    history: pd.DataFrame
+    #: Per class, on the DES with another seed: target_ps, delay_ps, loss and met.
+    confirmation: pd.DataFrame
+    #: Runs of the engine and differentiable passes together, without the confirming run.
+    runs: int
+
+    @property
+    def met(self) -> bool:
+        """Whether the DES found every target met."""
+        return bool(self.confirmation["met"].all())
+
+
+def tune(
+    graph: nx.Graph,
+    traffic: Traffic,
+    switch: Switch | None = None,
+    *,
+    targets: float | str | Sequence[float | str | None],
+    statistic: str = "mean",
+    links: Sequence[Sequence[Any]] = (),
+    budget: float | str | None = None,
+    margin: float = 0.1,
+    steps: int = 8,
+    engine: str = "learned",
+    seed: int = 1,
+    routes: GivenRoutes | None = None,
+    route_weight: str | None = None,
+) -> Tuning:
+    """Minimise the largest ratio of a class's `mean` or `p99` delay to its target, such as `"20us"` or None.
+
+    It moves the switch's weights, if it has any, and the rates of `links`, whose sum stays within `budget`: by
+    default what it is now. Each step takes its slopes from a differentiable pass and its delays from a run of
+    `engine`, and the steps end once every class is `margin` below its target, or they stop helping. The
+    traffic keeps the pace that it has on the given network. Raises InputError.
+    """
+    checks.choice("statistic", statistic, STATISTICS)
+    margin, steps = checks.number("margin", margin, 0, 0.99), checks.whole("steps", steps, 1)
+    switch = switch or Switch()
+    scenario = scenario_of(graph, traffic, switch, seed, routes, route_weight)
+    network = with_boxes(scenario.network, "des", "tune confirms its result on the DES")[0]
+    target_ps = per_class("targets", targets, scenario.workload.classes, parse_time_ps)
+    aimed = np.flatnonzero(np.isfinite(target_ps))
+    if not len(aimed) or not target_ps.all():
+        raise InputError("targets: give at least one class a delay to meet, and make each above 0")
+    knobs = _Knobs(network, switch, links, budget)
+    routing: dict[str, Any] = {"routes": routes, "route_weight": route_weight}
+    fluid = DifferentiablePass(graph, Held(scenario), switch, seed=seed, **routing)
+    history: list[dict[str, Any]] = []
+
+    def measure(point: Floats, case: Scenario, engine: str) -> tuple[Floats, Floats]:
+        changed, tuned = knobs.apply(point)
+        run = simulate(
+            changed, Held(case), switch=tuned, engine=engine, seed=case.seed, record="packets", **routing
+        )
+        return class_figures(run, len(target_ps), statistic)
+
+    def delays(point: Floats) -> Floats:
+        delay_ps = measure(point, scenario, engine)[0]
+        for cls in aimed[np.isnan(delay_ps[aimed])][:1]:
+            raise InputError(f"targets: no packet of class {cls} is delivered; give it the target None")
+        figures = {f"{statistic}_delay_ps_{cls}": delay for cls, delay in enumerate(delay_ps)}
+        history.append(knobs.describe(point) | figures | {"worst": (delay_ps / target_ps)[aimed].max()})
+        return delay_ps[aimed]
+
+    def slopes(point: Floats) -> Floats:
+        logs = torch.tensor(point, requires_grad=True)
+        figures = fluid.class_delays(*knobs.split(logs.exp()), statistic=statistic, local=True) * PS_PER_S
+        if not figures.requires_grad:
+            raise InputError("tune: no traffic meets switch.weights; name links whose rates may move")
+        return np.array(
+            [torch.autograd.grad(figures[cls], logs, retain_graph=True)[0].numpy() for cls in aimed]
+        )
+
+    best, passes = _descend(knobs, delays, slopes, target_ps[aimed], margin, steps)
+    delay_ps, loss = measure(best, Scenario.build(network, traffic, scenario.seed + 1, **routing), "des")
+    met = (delay_ps <= target_ps) | np.isinf(target_ps)
+    confirmation = pd.DataFrame({"target_ps": target_ps, "delay_ps": delay_ps, "loss": loss, "met": met})
+    return Tuning(
+        *knobs.apply(best),
+        {link: float(rate) for link, rate in knobs.split(np.exp(best))[1].items()},
+        pd.DataFrame(history).rename_axis(index="step"),
+        confirmation.rename_axis(index="class"),
+        len(history) + passes,
+    )
+
+
+class _Knobs:
+    """What may move. A point is the logarithms of the weights, followed by those of the rates."""
+
+    def __init__(
+        self, network: Network, switch: Switch, links: Sequence[Sequence[Any]], budget: object
+    ) -> None:
+        self.network, self.switch, self.weights = network, switch, len(switch.weights)
+        both_ways = [find_link(network, link, "links") for link in links]
+        self.ports = list({min(ports): ports[0] for ports in both_ways}.values())
+        if self.weights < 2 and not self.ports:
+            raise InputError("tune: nothing can move; give the switch two or more weights, or name links")
+        if budget is not None and not self.ports:
+            raise InputError("budget: is the sum of the rates of links; name the links that share it")
+        self.links = [
+            (network.names[network.node[p]], network.names[network.next_node[p]]) for p in self.ports
+        ]
+        rates = network.rate_bps[self.ports]
+        self.budget = rates.sum()
+        if budget is not None:
+            self.budget = checks.number("budget", parse_rate_bps("budget", budget), len(rates))
+        self.start = np.log([*switch.weights, *(rates * self.budget / max(rates.sum(), 1))])
+        self.stride = np.array([_WEIGHT_STRIDE] * self.weights + [_RATE_STRIDE] * len(rates))
+
+    def split(self, values: Any) -> tuple[Any, dict[tuple[str, str], Any]]:
+        return values[: self.weights], dict(zip(self.links, values[self.weights :], strict=True))
+
+    def settle(self, point: Floats) -> Floats:
+        """With the weights at their first sum, on which DRR's quanta depend, and the rates within budget."""
+        weights, rates = np.split(np.exp(point), [self.weights])
+        weights = np.maximum(weights, _LEAST_WEIGHT * weights.max(initial=0))
+        weights *= sum(self.switch.weights) / (weights.sum() or 1)
+        if self.switch.scheduler == "drr":
+            weights = np.maximum(weights, 1.001 / self.switch.quantum)
+        return np.log([*weights, *(rates * min(1, self.budget / max(rates.sum(), 1)))])
+
+    def apply(self, point: Floats) -> tuple[nx.Graph, Switch]:
+        weights, rates = self.split(np.exp(point).tolist())
+        graph = with_rates(self.network, dict(zip(self.ports, rates.values(), strict=True)))
+        return graph, replace(self.switch, weights=[float(f"{weight:.4g}") for weight in weights])
+
+    def describe(self, point: Floats) -> dict[str, Any]:
+        weights, rates = self.split(np.exp(point))
+        named = {f"rate_bps_{a}_{b}": rate for (a, b), rate in rates.items()}
+        return {f"weight_{cls}": weight for cls, weight in enumerate(weights)} | named
+
+
+def _descend(
+    knobs: _Knobs,
+    delays: Callable[[Floats], Floats],
+    slopes: Callable[[Floats], Floats],
+    targets: Floats,
+    margin: float,
+    steps: int,
+) -> tuple[Floats, int]:
+    """A trust-region method on the logarithms of the ratios. Returns the best point and the passes made."""
+    point, trust, passes, jacobian = knobs.start, 1.0, 0, None
+    delay = delays(point)
+    for _ in range(steps):
+        ratio = np.log(delay / targets)
+        if ratio.max() <= np.log1p(-margin):
+            break
+        if jacobian is None:
+            jacobian, passes = slopes(point) / delay[:, None], passes + 1
+        move = _best_move(knobs, point, ratio, jacobian, trust)
+        if ratio.max() - (ratio + jacobian @ move).max() < _LEAST_GAIN:
+            break
+        trial = knobs.settle(point + move)
+        trial_delay = delays(trial)
+        if (trial_delay / targets).max() < (delay / targets).max():
+            point, delay, jacobian = trial, trial_delay, None
+        else:
+            trust = np.abs(move / knobs.stride).max() / 2
+    return point, passes
+
+
+def _best_move(knobs: _Knobs, point: Floats, ratio: Floats, jacobian: Floats, trust: float) -> Floats:
+    """The move that lowers the largest linearised ratio most. The last unknown is that ratio."""
+
+    def slack(unknown: Floats) -> Floats:
+        spent = np.exp(point + unknown[:-1])[knobs.weights :].sum() / max(knobs.budget, 1)
+        return np.append(unknown[-1] - ratio - jacobian @ unknown[:-1], 1 - spent)
+
+    # The small price on distance keeps still whatever does not matter.
+    result = minimize(
+        lambda unknown: unknown[-1] + 0.02 * (unknown[:-1] ** 2).mean(),
+        np.append(np.zeros_like(point), ratio.max()),
+        method="SLSQP",
+        bounds=[*((-reach, reach) for reach in trust * knobs.stride), (None, None)],
+        constraints={"type": "ineq", "fun": slack},
+    )
+    return np.asarray(result.x[:-1])
