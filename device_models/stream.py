@@ -24,6 +24,7 @@ class Served(NamedTuple):
     departure_ps: Tensor
     #: No arrival after this instant can change the packet's fate. It lies at or after the packet's own
     #: arrival and before its departure: the start of transmission, or the arrival for a drop.
+    #: NEVER marks a row that is there as context only.
     settled_ps: Tensor
 
 

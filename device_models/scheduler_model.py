@@ -1,0 +1,216 @@
+"""The learned model of weighted schedulers and RED. One serves any port count, link rate and weights."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from device_models.compiled.networks import CompiledBiLstm
+from device_models.features import FEATURES
+from device_models.kernels import FUSED, Kernels
+from device_models.networks import MARGIN, BiLstm, Chunks, build_network, cut, read_chunks
+from device_models.priors import Priors, Shares
+from device_models.red import RedLaw
+from device_models.scans import Periods
+from device_models.sec import Sec
+from device_models.switch import DRR, SCHEDULERS, WFQ, WRR, Switch
+from trafficgen import checks
+
+WEIGHTED = SCHEDULERS[WFQ:]
+#: On a CPU, periods are solved in blocks of about this many packets, whose features stay in the cache.
+_BLOCK_PACKETS = 8192
+
+
+class Prediction(NamedTuple):
+    #: Per packet: the middle of its transmission, from the start of its period, before re-sequencing.
+    middle: Tensor
+    #: The packet at each place, after it.
+    order: Tensor
+
+
+def turn_packets(switch: Switch, mean_bytes: float) -> float:
+    """About how many packets the longest round-robin turn sends."""
+    return max(switch.weights) * {DRR: switch.quantum / mean_bytes, WRR: 1}.get(switch.kind, 0)
+
+
+def first_draft(
+    periods: Periods, shares: Shares, priors: Priors, pinned: Tensor, kernels: Kernels
+) -> Prediction:
+    """The order by the priors alone: by the middle of the fluid's service, or of its turn's start."""
+    draft = _settle(periods, (priors.fluid_start + priors.fluid_finish) / 2, pinned, kernels)
+    if bool((shares.scheduler == WFQ).all()):
+        return draft
+    in_turns = kernels.turns(periods, priors, draft.order).fluid_start + periods.transmit / 2
+    return _settle(periods, torch.where(priors.cost > 0, in_turns, draft.middle), pinned, kernels)
+
+
+def _settle(periods: Periods, middle: Tensor, pinned: Tensor, kernels: Kernels) -> Prediction:
+    return Prediction(
+        middle, kernels.resequence(periods, torch.where(pinned < 0, pinned, middle.clamp(min=0)))
+    )
+
+
+def corrected(
+    periods: Periods,
+    priors: Priors,
+    start: Tensor,
+    order: Tensor,
+    answers: Tensor,
+    pinned: Tensor,
+    kernels: Kernels,
+) -> Prediction:
+    """The next draft, from the network's `answers` by place and the last draft's `start` by packet."""
+    shift = torch.empty_like(start).index_copy_(0, order, answers.double().nan_to_num())
+    start = torch.addcmul(start, shift, priors.scale).clamp_(priors.lower, priors.upper)
+    return _settle(periods, start.add_(periods.transmit, alpha=0.5), pinned, kernels)
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(threads,))
+
+
+@dataclass(frozen=True)
+class SchedulerModel:
+    network: nn.Module
+    #: How often the network corrects its own draft, and its SEC table, by scheduler name.
+    rounds: Mapping[str, int]
+    sec: Mapping[str, Sec]
+    red: RedLaw
+    card: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_saved(cls, card: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "SchedulerModel":
+        def part(prefix: str) -> dict[str, Tensor]:
+            return {
+                name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)
+            }
+
+        if not all(value.isfinite().all() for value in tensors.values()):
+            raise ValueError("some weights are not finite")
+        with torch.random.fork_rng(devices=[]):
+            network, red = (
+                build_network(card["network"]["kind"], FEATURES, card["network"]["width"]),
+                RedLaw(),
+            )
+        network.load_state_dict(part("network."))
+        red.load_state_dict(part("red."))
+        rounds = {name: checks.whole("rounds", card["rounds"][name], 0, 16) for name in WEIGHTED}
+        model = cls(
+            network.eval(), rounds, {name: Sec(**part(f"sec.{name}.")) for name in WEIGHTED}, red, card
+        )
+        for limit in ("load", "weight_ratio", "turn_packets", "size_ratio", "red_probability"):
+            low, high = card["training_range"][limit]
+            checks.number(limit, high, low)
+        return model
+
+    def tensors(self) -> dict[str, Tensor]:
+        parts = {"network": self.network.state_dict(), "red": self.red.state_dict()}
+        parts |= {f"sec.{name}": vars(table) for name, table in self.sec.items()}
+        return {f"{prefix}.{name}": value for prefix, part in parts.items() for name, value in part.items()}
+
+    def to(self, device: torch.device) -> "SchedulerModel":
+        secs = {name: Sec(table.edges.to(device), table.bias.to(device)) for name, table in self.sec.items()}
+        return replace(self, network=copy.deepcopy(self.network).to(device), sec=secs)
+
+    @cached_property
+    def _compiled(self) -> CompiledBiLstm | None:
+        return CompiledBiLstm(self.network) if isinstance(self.network, BiLstm) else None
+
+    def predict(self, periods: Periods, shares: Shares, pinned: Tensor, kernels: Kernels) -> Prediction:
+        """`pinned` is negative, and rising by start, for packets that have started; otherwise 0."""
+        kinds = shares.scheduler.unique().tolist()
+        if len(kinds) == 1:
+            return self._predict_in_blocks(SCHEDULERS[kinds[0]], periods, shares, pinned, kernels)
+        middle, order = torch.empty_like(pinned), torch.empty_like(periods.row)
+        for kind in kinds:
+            chosen = (shares.scheduler == kind).nonzero()[:, 0]
+            own, packets = periods.pick(chosen)
+            part = self.predict(own, Shares(*(each[chosen] for each in shares)), pinned[packets], kernels)
+            middle[packets], order[packets] = part.middle, packets[part.order]
+        return Prediction(middle, order)
+
+    def _predict_in_blocks(
+        self, name: str, periods: Periods, shares: Shares, pinned: Tensor, kernels: Kernels
+    ) -> Prediction:
+        threads = torch.get_num_threads()
+        blocks = len(pinned) // (_BLOCK_PACKETS * threads) * threads + threads
+        if kernels is not FUSED or len(pinned) < _BLOCK_PACKETS // 2 or blocks == 1:
+            return self._predict(name, periods, shares, pinned, kernels)
+        first = periods.first.numpy()
+
+        def solve(ends: tuple[int, int]) -> Prediction:
+            own, packets = slice(*ends), slice(*first[list(ends)].tolist())
+            block = Periods(
+                *(part[packets] for part in periods[:-1]),
+                periods.first[own.start : own.stop + 1] - packets.start,
+            )
+            middle, order = self._predict(
+                name, block, Shares(*(part[own] for part in shares)), pinned[packets], kernels
+            )
+            return Prediction(middle, order + packets.start)
+
+        edges = np.unique(np.searchsorted(first, np.linspace(0, len(pinned), blocks + 1))).tolist()
+        # The fused kernels release the interpreter lock, and periods do not affect each other.
+        parts = (_pool(threads).map if threads > 1 else map)(solve, pairwise(edges))
+        return Prediction(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _predict(
+        self, name: str, periods: Periods, shares: Shares, pinned: Tensor, kernels: Kernels
+    ) -> Prediction:
+        priors = kernels.priors(periods, shares)
+        return self.refine(periods, shares, priors, pinned, kernels, self.rounds[name], self.sec[name])
+
+    @torch.no_grad()
+    def refine(
+        self, periods: Periods, shares: Shares, priors: Priors, pinned: Tensor, kernels: Kernels, rounds: int,
+        sec: Sec | None = None,
+    ) -> Prediction:  # fmt: skip
+        """The priors' draft, corrected `rounds` times by the network; the last time with `sec`."""
+        draft = first_draft(periods, shares, priors, pinned, kernels)
+        # Of the packets that have started, the network reads only the last few.
+        started = torch.cat([periods.first[:1], (pinned < 0).cumsum(0)])[periods.first].diff()
+        chunks = cut(periods.first[:-1] + (started - MARGIN).clamp(min=0), periods.first[1:])
+        for done in range(1, rounds + 1):
+            turns = kernels.turns(periods, priors, draft.order)
+            answers = self.read(
+                kernels.features(periods, shares, priors, draft.order, turns), chunks, kernels
+            )
+            if sec and done == rounds:
+                answers = sec(answers)
+            draft = corrected(periods, priors, turns.start, draft.order, answers, pinned, kernels)
+        return draft
+
+    def read(self, features: Tensor, chunks: Chunks, kernels: Kernels) -> Tensor:
+        """The network's answer for each place in a draft."""
+        if kernels is FUSED and self._compiled:
+            return self._compiled(features, chunks)
+        device = next(self.network.parameters()).device
+        there = Chunks(*(part.to(device) for part in chunks))
+        return read_chunks(self.network, features.to(device), there).to(features.device)
+
+    def doubts(self, switch: Switch, load: float, sizes: tuple[int, float, int]) -> Iterator[str]:
+        """How ports of this kind leave the training range, given their highest load and the least, mean and
+        greatest packet size."""
+        found = []
+        if switch.weights:
+            found += [
+                ("weight_ratio", "the ratio of the largest weight to the smallest", max(switch.weights) / min(switch.weights)),
+                ("turn_packets", "the packets in a round-robin turn", turn_packets(switch, sizes[1])),
+                ("size_ratio", "the ratio of the largest packet to the smallest", sizes[2] / sizes[0]),
+            ]  # fmt: skip
+            if not switch.can_drop:
+                found.append(("load", "the load on a weighted port with no buffer limit", load))
+        if switch.red:
+            found.append(("red_probability", "RED's max_probability", switch.red.max_probability))
+        for key, what, value in found:
+            low, high = self.card["training_range"][key]
+            if not low * (1 - 1e-9) <= value <= high * (1 + 1e-9):
+                yield f"{what} is {value:.4g}, outside the {low:g} to {high:g} that the model was trained on"
