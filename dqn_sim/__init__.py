@@ -1,1 +1,42 @@
 """A learned packet-level network performance estimator."""
+
+from typing import TYPE_CHECKING
+
+from trafficgen.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from device_models.switch import Red, Switch
+    from dqn_sim.engine import Irsa
+    from dqn_sim.results.accuracy import compare, w1
+    from dqn_sim.results.run import Run, load_run
+    from dqn_sim.simulation import simulate
+    from trafficgen.errors import InputError, InputWarning, RunError
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "Irsa",
+    "Red",
+    "Run",
+    "RunError",
+    "Switch",
+    "compare",
+    "load_run",
+    "simulate",
+    "w1",
+]
+
+_HOMES = {
+    "Red": "device_models.switch",
+    "Switch": "device_models.switch",
+    "Irsa": "dqn_sim.engine",
+    "compare": "dqn_sim.results.accuracy",
+    "w1": "dqn_sim.results.accuracy",
+    "Run": "dqn_sim.results.run",
+    "load_run": "dqn_sim.results.run",
+    "simulate": "dqn_sim.simulation",
+    "InputError": "trafficgen.errors",
+    "InputWarning": "trafficgen.errors",
+    "RunError": "trafficgen.errors",
+}
+__getattr__ = lazy_names(__name__, _HOMES)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from trafficgen import checks
 from trafficgen.packets import Ints, Packets
 
 #: The time recorded for a packet that was dropped.
@@ -18,6 +19,21 @@ class Records(NamedTuple):
     hops: Ints
     #: [6, packets]: packet id, cursor of its last port, size, class, time sent, time received or DROPPED.
     ends: Ints
+
+
+@dataclass(frozen=True)
+class Irsa:
+    """When to stop running the network inside a cycle of ports, and finish the window on its last outputs.
+
+    That is once at most `tolerance` of the window's arrivals still move, or after `max_sweeps`.
+    """
+
+    tolerance: float = 0.05
+    max_sweeps: int = 64
+
+    def __post_init__(self) -> None:
+        checks.number("irsa.tolerance", self.tolerance, 0, 1)
+        checks.whole("irsa.max_sweeps", self.max_sweeps, 1)
 
 
 @dataclass

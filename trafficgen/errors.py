@@ -1,4 +1,4 @@
-"""The one error and the one warning that users' input can cause."""
+"""The errors and the warning that users may meet."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """Input that cannot be used. The message is one line: where, what, and how to mend it."""
+
+
+class RunError(RuntimeError):
+    """A run that could not finish, through no fault of its input. The message is one line."""
 
 
 class InputWarning(UserWarning):

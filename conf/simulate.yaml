@@ -1,0 +1,49 @@
+defaults:
+  - topology: fattree16
+  - traffic: map
+  - switch: wfq
+  - _self_
+
+format_version: 1
+out: null           # the results' folder; runs/<date and time> by default
+overwrite: false
+engine: learned     # or des
+seed: 1
+compare: false      # also run the DES on the same packets, and print the errors
+report: false       # write report.html
+export:
+  pcap: []          # links as [[node,next_node],...], written to pcap/
+  csv: []           # likewise, to csv/
+routing:
+  weight: null      # the edge attribute that shortest paths add up, such as delay; hops by default
+  path: null        # a file of routes
+record: hops        # or packets, to leave out the hop table
+record_nodes: null  # keep the hops of these nodes only
+accelerator: auto   # cpu or cuda
+shards: 1
+window: null        # packets sent per step
+irsa:
+  tolerance: 0.05
+  max_sweeps: 64
+
+hydra:
+  help:
+    template: |
+      Estimate every packet's time on every link of a network.
+
+        simulate-topology topology=fattree16 traffic=map traffic.load=0.7 switch=wfq switch.weights=[5,4,1] out=runs/a
+        simulate-topology topology=file topology.path=net.graphml traffic=trace traffic.path=packets.csv
+        simulate-topology traffic=pcap traffic.path=web.pcap compare=true
+        simulate-topology --multirun traffic.load=0.5,0.7,0.9 seed=1,2,3 out=runs/sweep
+        simulate-topology --config-dir runs/a --config-name config out=runs/again
+
+      Groups, chosen as group=option:
+
+        topology: fattree16, fattree64, fattree128, abilene, geant, line, ring, star, dumbbell, torus,
+                  leaf_spine, fat_tree, file, topohub
+        traffic:  map, poisson, onoff, trace, pcap, sample
+        switch:   fifo, sp, wfq, drr, wrr
+
+      Settings, changed as key=value. To see an option's own, name it: simulate-topology traffic=pcap --help
+
+      $CONFIG

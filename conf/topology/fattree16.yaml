@@ -1,0 +1,4 @@
+kind: preset
+name: fattree16
+rate: 10Gbps
+delay: 0

@@ -1,0 +1,4 @@
+kind: preset
+name: fattree64
+rate: 10Gbps
+delay: 0

@@ -1,0 +1,5 @@
+kind: line
+switches: 4
+hosts: 1  # per switch
+rate: 10Gbps
+delay: 0

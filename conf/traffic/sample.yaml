@@ -1,0 +1,4 @@
+# The bundled capture, with its flows spread over the hosts.
+kind: sample
+load: 0.7
+loops: 1

@@ -1,0 +1,238 @@
+"""From a command line to plain settings, by way of Hydra, and back to a config file."""
+
+import inspect
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Callable, Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, TypeVar
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, MissingMandatoryValue, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from trafficgen.errors import InputError, did_you_mean
+
+Settings = dict[str, Any]
+Built = TypeVar("Built")
+FORMAT_VERSION = 1
+
+#: Keys whose values are names of files or nodes: text, whatever Hydra's grammar would make of it.
+_FILES = re.compile(r"\w+\.(path|ingress|egress|model|matrix)|traffic\.hosts|init|out")
+_NAMES = re.compile(r"traffic\.(src|dst)|record_nodes|export\.\w+|routing\.weight|topology\.name")
+_VALUE_FLAGS = (
+    "--config-path",
+    "-cp",
+    "--config-dir",
+    "-cd",
+    "--config-name",
+    "-cn",
+    "--cfg",
+    "-c",
+    "--package",
+    "-p",
+    "--info",
+    "-i",
+)
+_QUIET = (
+    "hydra.run.dir=.",
+    "hydra.output_subdir=null",
+    "hydra/job_logging=none",
+    "hydra/hydra_logging=none",
+    "hydra.job.chdir=false",
+)
+
+
+def _literal(text: str) -> str:
+    """Safe from OmegaConf's interpolation."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(_literal(text), Quote.single).with_quotes()
+
+
+def _is_quoted(text: str) -> bool:
+    return len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+
+
+def _protect(argument: str, sweeping: bool) -> str:
+    key, equals, value = argument.partition("=")
+    name = key.lstrip("+")
+    if not equals or key.startswith("~") or name.startswith("hydra"):
+        return argument
+    is_file, is_name = _FILES.fullmatch(name), _NAMES.fullmatch(name)
+    if is_file and os.path.lexists(value):
+        return f"{key}={_quoted(value)}"
+    if value == "null" or _is_quoted(value) or (value.startswith("{") and name != "out"):
+        return argument
+    if not (is_file or is_name):
+        if not sweeping and _is_sweep(argument):
+            raise InputError(
+                f"{argument}: a list needs brackets, as in [{value}], and a sweep needs --multirun"
+            )
+        return argument
+    if name != "out" and ((value.startswith("[") and value.endswith("]")) or sweeping):
+        items = r"""\s*('[^']*'|"[^"]*"|[^][,\s](?:[^][,]*[^][,\s])?)\s*"""
+        return f"{key}=" + re.sub(
+            items, lambda item: item[1] if _is_quoted(item[1]) else _quoted(item[1]), value
+        )
+    return f"{key}={_quoted(value)}"
+
+
+def _is_sweep(argument: str) -> bool:
+    return "," in argument and OverridesParser.create().parse_override(argument).is_sweep_override()
+
+
+def _command_line(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Flags and overrides apart, so that they may come in any order."""
+    flags: list[str] = []
+    overrides: list[str] = []
+    for argument in arguments:
+        if argument.startswith("--") and "=" in argument:
+            flags += argument.split("=", 1)
+        elif argument.startswith("-") or (flags and flags[-1] in _VALUE_FLAGS and "=" not in argument):
+            flags.append(argument)
+        else:
+            overrides.append(argument)
+    for place, flag in enumerate(flags[:-1]):
+        if flag in _VALUE_FLAGS[:2] and "://" not in flags[place + 1]:
+            # Hydra would look beside this file.
+            flags[place + 1] = str(Path(flags[place + 1]).absolute())
+    return flags, overrides
+
+
+def read_command_line(config: str) -> tuple[list[Settings], bool]:
+    """The settings of each run asked for (none after `--help`), and whether it is a sweep. Raises InputError."""
+    flags, overrides = _command_line(sys.argv[1:])
+    sweeping, runs = bool({"-m", "--multirun"} & set(flags)), []
+    argv, asked = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+
+    def note(settings: DictConfig) -> None:
+        nonlocal sweeping
+        sweeping = HydraConfig.get().mode.name == "MULTIRUN"  # type: ignore[union-attr]
+        runs.append(settings)
+
+    with tempfile.TemporaryDirectory(prefix="dqn-sim-") as scratch:
+        try:
+            os.environ["HYDRA_FULL_ERROR"] = "1"
+            protected = [_protect(each, sweeping or "hydra.mode=MULTIRUN" in overrides) for each in overrides]
+            sys.argv = [argv[0], *protected, *_QUIET, f"hydra.sweep.dir={_quoted(scratch)}", *flags]
+            hydra.main("pkg://dqn_sim_conf", config, version_base="1.3")(note)()
+            plain: Any = [OmegaConf.to_container(each, resolve=True, throw_on_missing=True) for each in runs]
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
+            raise InputError(_explain(error)) from None
+        finally:
+            sys.argv = argv
+            if asked is None:
+                del os.environ["HYDRA_FULL_ERROR"]
+    defaults = yaml.safe_load(files("dqn_sim_conf").joinpath(f"{config}.yaml").read_text("utf-8"))
+    return [_completed(each, defaults) for each in plain], sweeping
+
+
+def _completed(settings: Settings, defaults: Settings) -> Settings:
+    """A saved or hand-written config may lack keys, but may not have unknown ones."""
+    groups = [next(iter(each)) for each in defaults["defaults"] if isinstance(each, dict)]
+    known = {key: value for key, value in defaults.items() if key not in ("defaults", "hydra")}
+    if settings.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        versions = f"format version {settings['format_version']}, but this release reads {FORMAT_VERSION}"
+        raise InputError(f"the config has {versions}; upgrade dqn-sim")
+    for key in settings.keys() - {*known, *groups}:
+        raise InputError(f'unknown setting "{key}"{did_you_mean(key, [*known, *groups])}')
+    for key in [*groups, *(key for key, value in known.items() if isinstance(value, dict))]:
+        part = settings.get(key, known.get(key))
+        if not isinstance(part, dict):
+            raise InputError(f"{key} must be a group of settings, not {part!r}")
+        for inner in part.keys() - known.get(key, part).keys():
+            raise InputError(f'unknown setting "{key}.{inner}"{did_you_mean(inner, known[key])}')
+        settings[key] = known.get(key, {}) | part
+    return settings | {key: value for key, value in known.items() if key not in settings}
+
+
+def _all_keys() -> dict[str, list[str]]:
+    """Every key of the shipped configs, with the options that have it."""
+    keys: dict[str, list[str]] = {}
+
+    def add(prefix: str, settings: Mapping[str, Any], option: str) -> None:
+        for key, value in settings.items():
+            if key not in ("hydra", "defaults", "kind"):
+                keys.setdefault(prefix + key, []).append(option)
+                add(f"{prefix}{key}.", value if isinstance(value, dict) else {}, option)
+
+    root = Path(str(files("dqn_sim_conf")))
+    for file in sorted([*root.glob("*.yaml"), *root.glob("*/[!_]*.yaml")]):
+        settings, group = yaml.safe_load(file.read_text("utf-8")), file.parent.name
+        if file.parent == root:
+            add("", settings, "")
+            continue
+        keys.setdefault(group, [])
+        for base in set(settings.get("defaults", ())) - {"_self_"}:
+            settings |= yaml.safe_load(file.with_stem(base).read_text("utf-8"))
+        add(f"{group}.", settings, f"{group}={file.stem}")
+    return keys
+
+
+def _explain(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} must be given"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override}: write key=value, with quotes inside for odd text, as in \"key='a(b)'\""
+    if isinstance(error, MissingConfigException) and "/" in (error.missing_cfg_file or ""):
+        group, option = str(error.missing_cfg_file).split("/", 1)
+        options = [each for each in error.options or () if not each.startswith("_")]
+        return f'{group} must be one of {", ".join(options)}, not "{option}"{did_you_mean(option, options)}'
+    if match := re.match(r"Could not override '([^']*)'", text):
+        keys = _all_keys()
+        if options := [each for each in keys.get(match[1], ()) if each]:
+            return f"{match[1]} applies only to {', '.join(options)}"
+        return f'unknown setting "{match[1]}"{did_you_mean(match[1], keys.keys() - {match[1]})}'
+    return text.partition(" Config search path")[0][:300]
+
+
+def build(group: str, maker: Callable[..., Built], options: Mapping[str, Any], *first: Any) -> Built:
+    """`maker(*first, **options)`, with an InputError for a key that it does not take."""
+    parameters = inspect.signature(maker).parameters
+    if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        for key in options.keys() - parameters.keys():
+            raise InputError(f'unknown setting "{group}.{key}"{did_you_mean(key, parameters)}')
+    return maker(*first, **options)
+
+
+def write_config(settings: Settings, file: Path) -> None:
+    """With files by their full paths, so that it repeats the run from any folder."""
+
+    def stored(key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {inner: stored(f"{key}.{inner}".lstrip("."), each) for inner, each in value.items()}
+        if isinstance(value, list):
+            return [stored(key, each) for each in value]
+        if not isinstance(value, str):
+            return value
+        is_path = _FILES.fullmatch(key) and (Path(value).exists() or key.endswith("path") or key == "out")
+        return _literal(str(Path(value).absolute()) if is_path else value)
+
+    text = OmegaConf.to_yaml(OmegaConf.create(stored("", settings | {"overwrite": False})))
+    file.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def output_folder(out: object, parent: str) -> Path:
+    """`out`, or else a new name under `parent` from the date and time."""
+    from datetime import datetime
+
+    if out is None:
+        stem = Path(parent, datetime.now().strftime("%Y-%m-%d_%H-%M-%S"))
+        return next(
+            path for path in (Path(f"{stem}{'+' * count}") for count in range(99)) if not path.exists()
+        )
+    if not isinstance(out, str | int) or not str(out).strip():
+        raise InputError(f"out must be the name of a folder, not {out!r}")
+    return Path(str(out)).expanduser()

@@ -1,0 +1,116 @@
+"""`simulate-topology`. Heavy imports wait until there is a run to do, so that `--help` is quick."""
+
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dqn_sim.commands.console import plain, progress_bar, reporting
+from dqn_sim.commands.settings import Settings, output_folder, read_command_line, write_config
+from trafficgen.errors import InputError
+
+if TYPE_CHECKING:
+    from dqn_sim.results.run import Run
+
+_SWEEP = "sweep.csv"
+
+
+def main() -> None:
+    with reporting():
+        runs, is_sweep = read_command_line("simulate")
+        if not runs:
+            return
+        from dqn_sim.commands import display, inputs
+        from dqn_sim.results.run import SUMMARY, load_run
+        from dqn_sim.sharding.launcher import torchrun_ranks
+        from dqn_sim.simulation import simulate
+        from trafficgen import atomic, checks
+
+        if torchrun_ranks() > 1:
+            for settings in runs:
+                if settings["shards"] not in (1, torchrun_ranks()):
+                    raise InputError(
+                        f"shards={settings['shards']}, but torchrun started {torchrun_ranks()} ranks"
+                    )
+                settings["shards"] = torchrun_ranks()
+                if os.environ["RANK"] != "0" and settings["engine"] != "des":
+                    simulate(**inputs.arguments(settings))
+            if os.environ["RANK"] != "0":
+                return
+        out, overwrite = output_folder(runs[0]["out"], "runs"), checks.flag("overwrite", runs[0]["overwrite"])
+        with atomic.new_folder(out, _SWEEP if is_sweep else SUMMARY, overwrite) as folder:
+            for number, settings in enumerate(runs):
+                name = str(number) if is_sweep else ""
+                _run(
+                    settings | {"out": str(out / name)},
+                    folder / name,
+                    f"run {number + 1} of {len(runs)}: " * is_sweep,
+                )
+            if is_sweep:
+                from dqn_sim.planning.sweeps import collect_sweep, save_sweep
+
+                save_sweep(table := collect_sweep(folder), folder / _SWEEP)
+        if is_sweep:
+            display.print_sweep(table)
+        else:
+            display.print_run(run := load_run(out))
+            if "errors" in run.summary:
+                display.print_errors(run.summary["errors"])
+        print(f"\nResults are in {plain(out)}")
+
+
+def _run(settings: Settings, folder: Path, label: str) -> None:
+    from dqn_sim.commands import inputs
+    from dqn_sim.results.accuracy import compare
+    from dqn_sim.results.run import write_summary
+    from dqn_sim.simulation import simulate
+    from trafficgen import checks
+
+    arguments = inputs.arguments(settings)
+    compares, reports = checks.flag("compare", settings["compare"]), checks.flag("report", settings["report"])
+    exports = {form: links for form, links in settings["export"].items() if links}
+    _check_extras(arguments, compares, exports)
+    truth: Run | None = None
+    with progress_bar() as bar:
+        run = simulate(**arguments, out=folder, progress=lambda stage, *state: bar(label + stage, *state))
+        if compares:
+            arguments |= {"engine": "des", "shards": 1, "record": "packets", "record_nodes": None}
+            truth = simulate(
+                **arguments, progress=lambda stage, *state: bar(f"{label}running the DES", *state)
+            )
+    if truth:
+        # JSON has no NaN.
+        run.summary["errors"] = json.loads(json.dumps(compare(run, truth)), parse_constant=lambda name: None)
+        write_summary(folder, run.summary)
+    write_config(settings, folder / "config.yaml")
+    if reports or exports:
+        from dqn_sim.analysis import export_links, write_report
+
+        for form, links in exports.items():
+            export_links(run, links, folder / form, form)
+        if reports:
+            write_report(run, folder / "report.html", truth=truth)
+
+
+def _check_extras(arguments: dict[str, Any], compares: bool, exports: dict[str, Any]) -> None:
+    """Refuse now what would otherwise fail only after the run."""
+    if not compares and not exports:
+        return
+    from dqn_sim.topology.boxes import with_boxes
+    from dqn_sim.topology.network import Network
+
+    network = Network.from_graph(arguments["graph"], arguments["switch"])
+    if compares:
+        with_boxes(network, "des", "compare=true")
+    for form, links in exports.items():
+        from dqn_sim.analysis.export import link_pairs
+
+        where, nodes = f"export.{form}", arguments["record_nodes"]
+        for node, next_node in link_pairs(where, links):
+            if network.port(network.sites.index(node, where), network.sites.index(next_node, where)) is None:
+                raise InputError(f'{where}: no link joins "{node}" and "{next_node}"')
+            kept = nodes is None or node in map(str, nodes if isinstance(nodes, list) else [nodes])
+            if arguments["record"] == "packets" or not kept:
+                raise InputError(
+                    f'{where}: needs the hops of node "{node}"; set record=hops, and list it in record_nodes'
+                )

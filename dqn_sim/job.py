@@ -1,0 +1,134 @@
+"""One rank's part of a run: drive an engine through the windows, and collect what it returns."""
+
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from dqn_sim.engine import NEVER, Engine, Irsa
+from dqn_sim.peers import Peers, Progress
+from dqn_sim.results.collector import Collector
+from dqn_sim.results.run import FORMAT_VERSION
+from dqn_sim.results.store import Store
+from dqn_sim.results.summary import figures, small_tables
+from dqn_sim.results.tally import BYTES, PACKETS, Tally
+from dqn_sim.scenario import Scenario
+from trafficgen.packets import Ints, Packets
+
+
+class Outcome(NamedTuple):
+    summary: dict[str, Any]
+    #: The tables that were not written to a folder.
+    tables: dict[str, pa.Table]
+
+
+@dataclass(frozen=True)
+class Job:
+    scenario: Scenario
+    engine: str
+    accelerator: str
+    irsa: Irsa
+    window: int
+    #: Per node, whether its hops are kept.
+    recorded: NDArray[np.bool_]
+    #: Per port, its rank; None for a lone rank.
+    owner: Ints | None
+
+    def run(self, folder: Path | None, peers: Peers, progress: Progress) -> Outcome:
+        """Every rank returns the whole summary. Rank 0 writes the small tables."""
+        store = Store(folder, peers.rank if peers.size > 1 else None)
+        try:
+            return self._run(store, folder, peers, progress)
+        finally:
+            store.abandon()
+
+    def _run(self, store: Store, folder: Path | None, peers: Peers, progress: Progress) -> Outcome:
+        scenario, collector = self.scenario, Collector(self.scenario, peers, self.recorded, store.write)
+        new_engine, models, device = self._engines(peers)
+        engine, seconds, done = new_engine(), 0.0, 0
+        for packets, until_ps in scenario.windows(self.window):
+            if not done:
+                # Load the compiled kernels before the clock starts.
+                new_engine().advance(_burst(packets), NEVER)
+                peers.sent_bytes = 0
+            peers.pool(np.zeros(1, np.int64))
+            began = time.perf_counter()
+            records = engine.advance(packets, until_ps)
+            seconds += time.perf_counter() - began
+            collector.add(packets, records)
+            progress("simulating", done := done + len(packets), scenario.workload.packets)
+        tables = store.finish(("packets", "hops") if self.recorded.any() else ("packets",))
+
+        tallies, times, sent = zip(*peers.gather((collector.tally, seconds, peers.sent_bytes)), strict=True)
+        tally, convergence = Tally.merge(list(tallies)), engine.convergence
+        if peers.rank == 0:
+            small = Store(folder)
+            for name, table in (named := small_tables(scenario, tally)).items():
+                small.write(name, table)
+            tables |= small.finish(tuple(named))
+        doubts = self._doubts(models, tally)
+        if not convergence.converged:
+            doubts.append(
+                f"IRSA missed its tolerance of {self.irsa.tolerance:g}: in some window {convergence.residual:.1%} of arrivals still moved "
+                f"at sweep {self.irsa.max_sweeps}. The trace joins up, but is less accurate; raise irsa.max_sweeps"
+            )
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "engine": self.engine,
+            "seed": scenario.seed,
+            **figures(tally),
+            "offered_load": float(scenario.load.max()),
+            "engine_seconds": max(times),
+            "irsa_iterations": convergence.iterations,
+            "irsa_converged": convergence.converged,
+            "irsa_residual": convergence.residual,
+            "accelerator": device,
+            "shards": peers.size,
+            "shard_packet_hops": [int(each.ports[:, PACKETS].sum()) for each in tallies],
+            "exchanged_bytes": sum(sent),
+            "models": {name or "default": model.card.get("weights_sha256") for name, model in models.items()},
+            "notes": [*scenario.network.notes, *scenario.workload.notes],
+            "warnings": doubts,
+        }
+        return Outcome(summary, tables)
+
+    def _engines(self, peers: Peers) -> tuple[Any, dict[str | None, Any], str]:
+        """A maker of idle engines, the models that they use, and their device."""
+        network, routes, seed = self.scenario.network, self.scenario.routes, self.scenario.seed
+        if self.engine == "des":
+            from dqn_sim.des import Simulator
+
+            return lambda: Simulator(network, routes, seed), {}, "cpu"
+        from device_models.accelerator import pick_device
+        from dqn_sim.irsa import Estimator
+        from dqn_sim.irsa.devices import Devices
+
+        devices = Devices(network, seed, peers.device or pick_device(self.accelerator))
+
+        def estimator() -> Engine:
+            return Estimator(
+                network, routes, seed, devices=devices, irsa=self.irsa, peers=peers, owner=self.owner
+            )
+
+        return estimator, devices.models, devices.device.type
+
+    def _doubts(self, models: dict[str | None, Any], tally: Tally) -> list[str]:
+        """Where the run left the range that its models were trained on."""
+        mean_bytes = tally.offered_bytes[0] / tally.classes[:, PACKETS].sum()
+        sizes, found = (int(-tally.extremes[2]), float(mean_bytes), int(tally.extremes[1])), {}
+        for switch, ports in self.scenario.network.ports_by_switch.items():
+            model = models.get(switch.model)
+            if hasattr(model, "doubts") and tally.ports[ports, BYTES].any():
+                for doubt in model.doubts(switch, self.scenario.load[ports].max(), sizes):  # type: ignore[union-attr]
+                    found[f"model {switch.model or 'default'}: {doubt}; expect larger errors"] = None
+        return list(found)
+
+
+def _burst(packets: Packets) -> Packets:
+    """A few packets at one instant, so that they queue."""
+    few = packets[:256]
+    return replace(few, time_ps=np.zeros_like(few.time_ps))

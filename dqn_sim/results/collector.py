@@ -1,0 +1,113 @@
+"""From an engine's records to the packet and hop tables, a window at a time."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from dqn_sim.engine import DROPPED, Records
+from dqn_sim.peers import Peers
+from dqn_sim.results.tally import Tally
+from dqn_sim.scenario import Scenario
+from trafficgen.packets import Ints, Packets
+
+
+def _times(values: Ints) -> pa.Array:
+    dropped = values == DROPPED
+    return pa.array(values, mask=dropped if dropped.any() else None)
+
+
+class Collector:
+    """Hands `write` the rows of "packets" and of "hops", and keeps the totals.
+
+    `recorded` says, per node, whether its hops are kept. Jitter needs each flow's packets in order, so the
+    packets of a window are held until all of them have ended, on any rank.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        peers: Peers,
+        recorded: NDArray[np.bool_],
+        write: Callable[[str, pa.Table], None],
+    ) -> None:
+        network, routes = scenario.network, scenario.routes
+        self.tally = Tally.empty(len(routes.first), network.ports)
+        self._scenario, self._peers, self._write = scenario, peers, write
+        self._names = pa.array(network.names, pa.string())
+        self._node, self._next_node = (
+            end[routes.table].astype(np.int32) for end in (network.node, network.next_node)
+        )
+        self._recorded = None if recorded.all() else recorded[self._node]
+        self._keeps_hops = recorded.any()
+        #: Windows under way: where their ids begin, with the end of the last; and their ends so far.
+        self._first_ids = deque([0])
+        self._held: deque[list[Ints]] = deque()
+        self._sizes = np.zeros(1, np.int64)
+
+    def add(self, packets: Packets, records: Records) -> None:
+        """What the engine returned when it was given `packets`."""
+        self._note_sizes(packets.size)
+        self._add_hops(records.hops)
+        window = np.searchsorted(np.array(self._first_ids), records.ends[0], side="right") - 1
+        for index in np.flatnonzero(np.bincount(window)).tolist():
+            self._held[index].append(records.ends.compress(window == index, axis=1))
+        ended = np.array([sum(part.shape[1] for part in parts) for parts in self._held])
+        for count in self._peers.pool(ended).sum(0):
+            if count < self._first_ids[1] - self._first_ids[0]:
+                break
+            self._add_packets(
+                np.hstack([records.ends[:, :0], *self._held.popleft()]), self._first_ids.popleft(), count
+            )
+
+    def _note_sizes(self, sizes: Ints) -> None:
+        """Hop records carry no size, so a ring holds those of the packets under way."""
+        oldest, first = self._first_ids[0], self._first_ids[-1]
+        end = first + len(sizes)
+        while len(self._sizes) < end - oldest:
+            self._sizes = np.tile(self._sizes, 2)
+        self._sizes[np.arange(first, end) & (len(self._sizes) - 1)] = sizes
+        self._first_ids.append(end)
+        self._held.append([])
+
+    def _add_hops(self, hops: Ints) -> None:
+        routes = self._scenario.routes
+        self.tally.add_hops(hops, self._sizes, routes.table, self._scenario.network.rate_bps)
+        if not self._keeps_hops:
+            return
+        if self._recorded is not None:
+            hops = hops.compress(self._recorded[hops[1]], axis=1)
+        packet, cursor, arrival_ps, departure_ps = hops
+        columns = {
+            "packet_id": packet,
+            "hop": routes.hop[cursor],
+            "node": self._named(self._node[cursor]),
+            "next_node": self._named(self._next_node[cursor]),
+            "arrival_ps": arrival_ps,
+            "departure_ps": _times(departure_ps),
+        }
+        self._write("hops", pa.table(columns))
+
+    def _add_packets(self, ends: Ints, first_id: int, count: int) -> None:
+        place = np.full(count, -1)
+        place[ends[0] - first_id] = np.arange(ends.shape[1])
+        ends = ends.take(place[place >= 0], axis=1)
+        routes, workload = self._scenario.routes, self._scenario.workload
+        self.tally.add_ends(ends, routes.flow)
+        flow = routes.flow[ends[1]]
+        columns = {
+            "packet_id": ends[0],
+            "flow_id": workload.flow_id[flow],
+            "src": self._named(workload.src[flow].astype(np.int32)),
+            "dst": self._named(workload.dst[flow].astype(np.int32)),
+            "size": ends[2],
+            "class": ends[3],
+            "sent_ps": ends[4],
+            "received_ps": _times(ends[5]),
+        }
+        self._write("packets", pa.table(columns))
+
+    def _named(self, node: NDArray[np.int32]) -> pa.Array:
+        return pa.DictionaryArray.from_arrays(node, self._names, safe=False)

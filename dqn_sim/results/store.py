@@ -1,0 +1,68 @@
+"""Where the rows of a run go as they come: to Parquet files, or to memory."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+#: Small windows are gathered into row groups of at least this many rows.
+_GROUP_ROWS = 2**16
+_RISING = ("packet_id", "arrival_ps", "departure_ps", "sent_ps", "received_ps")
+
+
+def plain(table: pa.Table) -> pa.Table:
+    """With names as strings, not as codes."""
+    types = [
+        each.type.value_type if pa.types.is_dictionary(each.type) else each.type for each in table.schema
+    ]
+    return table.cast(pa.schema(zip(table.column_names, types, strict=True)))
+
+
+class Store:
+    """With a `folder`, table `name` goes to `name.parquet`; or, with a `part`, to a file in a folder so named."""
+
+    def __init__(self, folder: Path | None, part: int | None = None) -> None:
+        self._folder, self._part = folder, part
+        self._pending: defaultdict[str, list[pa.Table]] = defaultdict(list)
+        self._writers: dict[str, pq.ParquetWriter] = {}
+
+    def write(self, name: str, rows: pa.Table) -> None:
+        if len(rows) or not self._pending[name]:
+            self._pending[name].append(rows)
+        if self._folder and sum(map(len, self._pending[name])) >= _GROUP_ROWS:
+            self._flush(self._folder, name)
+
+    def finish(self, names: tuple[str, ...]) -> dict[str, pa.Table]:
+        """End these tables, and return those that are in memory."""
+        if self._folder is None:
+            return {name: pa.concat_tables(self._pending[name]) for name in names}
+        for name in names:
+            if self._pending[name]:
+                self._flush(self._folder, name)
+            self._writers.pop(name).close()
+        return {}
+
+    def abandon(self) -> None:
+        for writer in self._writers.values():
+            try:
+                writer.close()
+            except OSError:
+                # The disk is full; the file is about to be removed, and must not be closed again on exit.
+                writer.is_open = False
+
+    def _flush(self, folder: Path, name: str) -> None:
+        rows = pa.concat_tables(self._pending.pop(name))
+        if name not in self._writers:
+            path = folder / f"{name}.parquet"
+            if self._part is not None:
+                path.mkdir(exist_ok=True)
+                path /= f"part-{self._part}.parquet"
+            rising = [column for column in rows.column_names if column in _RISING]
+            # Without Arrow's own schema in the file, coded names are read back as ordinary strings.
+            self._writers[name] = pq.ParquetWriter(
+                path, rows.schema, store_schema=False, compression="none", write_statistics=rising,
+                use_dictionary=[column for column in rows.column_names if column in ("src", "dst", "node", "next_node")],
+                column_encoding={each.name: "DELTA_BINARY_PACKED" for each in rows.schema if each.type == pa.int64()},
+            )  # fmt: skip
+        self._writers[name].write_table(rows)

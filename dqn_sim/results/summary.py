@@ -1,0 +1,108 @@
+"""The small tables and the summary of a run, from its totals."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dqn_sim.results.tally import BYTES, DELAY, DROPS, JITTER, PACKETS, PAIRS, Tally, percentile
+from dqn_sim.scenario import Scenario
+from dqn_sim.topology.network import Network
+from trafficgen.packets import Floats, Ints
+from trafficgen.units import MAX_CLASSES, PS_PER_S
+
+
+def _mean(total: Floats, count: Floats) -> Floats:
+    return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
+
+
+def _counts(totals: Floats) -> dict[str, Ints]:
+    return {
+        name: totals[:, column].astype(np.int64)
+        for name, column in (("packets", PACKETS), ("dropped", DROPS), ("bytes", BYTES))
+    }
+
+
+def _figures(totals: Floats, delays: Ints, max_ps: int) -> dict[str, Any]:
+    packets, dropped = int(totals[PACKETS]), int(totals[DROPS])
+    delivered = packets - dropped
+    return {
+        "packets": packets,
+        "delivered": delivered,
+        "dropped": dropped,
+        "loss": dropped / max(packets, 1),
+        "delivered_bytes": int(totals[BYTES]),
+        "mean_delay_ps": float(totals[DELAY] / delivered) if delivered else None,
+        "p50_delay_ps": min(percentile(delays, 0.5) or 0, max_ps) if delivered else None,
+        "p99_delay_ps": min(percentile(delays, 0.99) or 0, max_ps) if delivered else None,
+        "max_delay_ps": max_ps if delivered else None,
+        "mean_jitter_ps": float(totals[JITTER] / totals[PAIRS]) if totals[PAIRS] else None,
+    }
+
+
+def figures(tally: Tally) -> dict[str, Any]:
+    """Loss, delay and jitter, overall and by class."""
+    overall = _figures(
+        tally.classes.sum(0), tally.histograms[:MAX_CLASSES].sum(0), int(tally.class_max_ps.max())
+    )
+    return overall | {
+        "p99_jitter_ps": percentile(tally.histograms[MAX_CLASSES], 0.99),
+        "bytes": int(tally.offered_bytes[0]),
+        "packet_hops": int(tally.ports[:, PACKETS].sum()),
+        "duration_ps": int(tally.extremes[0]),
+        "classes": [
+            {"class": cls} | _figures(tally.classes[cls], tally.histograms[cls], int(tally.class_max_ps[cls]))
+            for cls in np.flatnonzero(tally.classes[:, PACKETS]).tolist()
+        ],
+    }
+
+
+def small_tables(scenario: Scenario, tally: Tally) -> dict[str, pa.Table]:
+    """One row per flow, per port and per node."""
+    network, workload, flows, ports = scenario.network, scenario.workload, tally.flows, tally.ports
+    names = pa.array(network.names, pa.string())
+    src, dst = names.take(workload.src), names.take(workload.dst)
+    delivered = flows[:, PACKETS] - flows[:, DROPS]
+    labels = [""] * len(src) if workload.flow_names is None else list(workload.flow_names)
+    busy_ps = ports[:, BYTES] * 8 * PS_PER_S / network.rate_bps
+    return {
+        "flows": pa.table({
+            "flow_id": workload.flow_id, "name": pa.array(labels, pa.string()), "src": src, "dst": dst,
+            **_counts(flows),
+            "mean_delay_ps": _mean(flows[:, DELAY], delivered),
+            "max_delay_ps": pa.array(tally.flow_max_ps, mask=delivered == 0),
+            "mean_jitter_ps": _mean(flows[:, JITTER], flows[:, PAIRS]),
+        }),
+        "links": pa.table({
+            "node": names.take(network.node), "next_node": names.take(network.next_node),
+            "rate_bps": network.rate_bps, "delay_ps": network.delay_ps,
+            **_counts(ports),
+            "utilisation": busy_ps / max(1, tally.extremes[0]),
+            "mean_wait_ps": _mean(ports[:, DELAY], ports[:, PACKETS] - ports[:, DROPS]),
+            "max_wait_ps": tally.port_max_ps,
+        }),
+        "nodes": _nodes(network, names),
+    }  # fmt: skip
+
+
+def _position(attributes: dict[str, Any]) -> tuple[float, float]:
+    for keys in (("x", "y"), ("Longitude", "Latitude"), ("longitude", "latitude"), ("lon", "lat")):
+        try:
+            x, y = attributes["pos"] if "pos" in attributes else (attributes[key] for key in keys)
+            return float(x), float(y)
+        except (KeyError, TypeError, ValueError):
+            continue
+    return math.nan, math.nan
+
+
+def _nodes(network: Network, names: pa.Array) -> pa.Table:
+    x, y = np.array([_position(attributes) for _, attributes in network.graph.nodes(data=True)]).T
+    return pa.table({
+        "name": names,
+        "role": np.where(network.is_host, "host", "switch").tolist(),
+        "scheduler": [switch.scheduler for switch in network.switches],
+        "model": pa.array([switch.model for switch in network.switches], pa.string()),
+        "x": x.copy(),
+        "y": y.copy(),
+    })  # fmt: skip

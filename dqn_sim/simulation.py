@@ -1,0 +1,140 @@
+"""The main job: a topology and traffic in, every packet's time on every link out."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from device_models.switch import Switch
+from dqn_sim.engine import Irsa
+from dqn_sim.job import Job, Outcome
+from dqn_sim.peers import Peers, Progress
+from dqn_sim.results.run import SUMMARY, Run, write_summary
+from dqn_sim.routing import GivenRoutes
+from dqn_sim.scenario import Scenario
+from dqn_sim.sharding.launcher import MAX_RANKS, run_ranks, torchrun_ranks
+from dqn_sim.topology.boxes import with_boxes
+from dqn_sim.topology.network import Network
+from trafficgen import atomic, checks
+from trafficgen.errors import InputError, InputWarning
+from trafficgen.packets import Traffic
+
+#: Packets per window and rank. On a CPU a window should stay in the cache, and a GPU wants far more.
+_WINDOW = {"cpu": 2**15, "cuda": 2**21}
+
+
+def simulate(
+    graph: nx.Graph,
+    traffic: Traffic,
+    switch: Switch | None = None,
+    *,
+    engine: str = "learned",
+    seed: int = 1,
+    routes: GivenRoutes | None = None,
+    route_weight: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    record: str = "hops",
+    record_nodes: Iterable[object] | None = None,
+    accelerator: str = "auto",
+    shards: int = 1,
+    window: int | None = None,
+    irsa: Irsa | None = None,
+    progress: Progress | None = None,
+) -> Run:
+    """Run `traffic` over `graph`, whose switches behave as `switch` (FIFO by default) unless they set their own.
+
+    `engine` is `learned` or `des`. `routes` gives node lists by (src, dst) or flow id; other flows take a
+    shortest path, by the edge attribute `route_weight` if given. Results stay in memory, or stream to the folder
+    `out`. `record="packets"` leaves out the hop table, and `record_nodes` limits it. `window` is the packets
+    sent per step, and `progress(stage, done, total)` is called after each. Raises InputError or RunError.
+    """
+    engine = checks.choice("engine", engine, ("learned", "des"))
+    shards = checks.whole("shards", shards, 1, MAX_RANKS)
+    if engine == "des" and shards > 1:
+        warnings.warn("the DES runs in one process, so shards has no effect", InputWarning, stacklevel=2)
+        shards = 1
+    if not isinstance(switch, Switch | None):
+        raise InputError(f'switch must be a Switch, such as Switch("wfq", [5, 4, 1]), not {switch!r}')
+    joins = shards > 1 and shards == torchrun_ranks()
+    leads = not joins or os.environ["RANK"] == "0"
+    if out is not None and leads:
+        atomic.check_folder(Path(out), SUMMARY, checks.flag("overwrite", overwrite))
+    device = _device(engine, accelerator, 1 if joins else shards)
+
+    network, sites = with_boxes(Network.from_graph(graph, switch), engine)
+    recorded = _recorded(network, record, record_nodes)
+    scenario = Scenario.build(network, traffic, seed, routes, route_weight, sites)
+    window = (
+        max(_WINDOW[device], 16 * network.ports) * shards
+        if window is None
+        else checks.whole("window", window, 1)
+    )
+    job = Job(scenario, engine, accelerator, irsa or Irsa(), window, recorded, None)
+
+    with _folder(out if leads else None, overwrite, needed=shards > 1) as folder:
+        summary, tables = _run(job, folder, shards, joins, progress or (lambda *state: None))
+        named = None if record_nodes is None else [network.names[node] for node in np.flatnonzero(recorded)]
+        summary |= {"record": record, "record_nodes": named}
+        if folder and leads and out is None:
+            tables = {file.stem: pq.read_table(file) for file in folder.glob("*.parquet")}
+        elif folder and leads:
+            write_summary(folder, summary)
+    for doubt in summary["warnings"] if leads else ():
+        warnings.warn(doubt, InputWarning, stacklevel=2)
+    return Run(summary, None if out is None else Path(out).absolute(), tables)
+
+
+def _device(engine: str, accelerator: str, ranks: int) -> str:
+    if engine == "des" and accelerator in ("auto", "cpu"):
+        return "cpu"
+    from device_models.accelerator import pick_device
+
+    return pick_device(accelerator, 0, ranks).type
+
+
+def _recorded(network: Network, record: str, nodes: Iterable[object] | None) -> NDArray[np.bool_]:
+    with_hops = checks.choice("record", record, ("hops", "packets")) == "hops"
+    recorded = np.full(len(network.names), with_hops and nodes is None)
+    if nodes is not None:
+        names = [nodes] if isinstance(nodes, str) or not isinstance(nodes, Iterable) else list(nodes)
+        if not with_hops or not names:
+            raise InputError("record_nodes needs record=hops and at least one node")
+        recorded[[network.sites.index(name, "record_nodes") for name in names]] = True
+    return recorded
+
+
+@contextmanager
+def _folder(out: str | os.PathLike[str] | None, overwrite: bool, needed: bool) -> Iterator[Path | None]:
+    if out is not None:
+        with atomic.new_folder(Path(out), SUMMARY, overwrite) as staging:
+            yield staging
+    elif needed:
+        with tempfile.TemporaryDirectory(prefix="dqn-sim-") as scratch:
+            yield Path(scratch)
+    else:
+        yield None
+
+
+def _run(job: Job, folder: Path | None, shards: int, joins: bool, progress: Progress) -> Outcome:
+    if shards == 1:
+        return job.run(folder, Peers(), progress)
+    from dqn_sim.sharding.partition import partition
+
+    job = replace(job, owner=partition(job.scenario, shards).owner)
+    if not joins:
+        return run_ranks(partial(job.run, folder), shards, job.accelerator, progress, folder)
+    from dqn_sim.sharding.group import join_group
+    from dqn_sim.sharding.outputs import shared_folder
+
+    with join_group(job.accelerator) as peers, shared_folder(folder, peers) as own:
+        return replace(job, owner=peers.gather(job.owner)[0]).run(own, peers, progress)
