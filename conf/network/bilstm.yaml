@@ -1,0 +1,2 @@
+kind: bilstm
+width: 32

@@ -1,0 +1,2 @@
+kind: transformer
+width: 32

@@ -1,0 +1,88 @@
+"""`train-device-model`. Heavy imports wait until there is work to do, so that `--help` is quick."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from dqn_sim.commands.console import plain, progress_bar, reporting
+from dqn_sim.commands.settings import Settings, build, output_folder, read_command_line, write_config
+from trafficgen.errors import InputError
+
+
+def main() -> None:
+    with reporting():
+        runs, is_sweep = read_command_line("train")
+        for number, settings in enumerate(runs):
+            out = output_folder(settings["out"], "models")
+            out = out / str(number) if is_sweep else out
+            if lines := _train(settings, out):
+                write_config(settings | {"out": str(out)}, out / "config.yaml")
+                print("\n".join(map(plain, lines)))
+                print(f"\nThe model is in {plain(out)}; use it as switch.model={plain(out)}")
+
+
+def _train(settings: Settings, out: Path) -> list[str]:
+    """The lines that describe the new model; none on a rank that writes no model."""
+    import training
+    from dqn_sim.sharding.launcher import torchrun_ranks
+    from trafficgen import checks
+
+    data = dict(settings["data"])
+    kind = checks.choice("data.kind", data.pop("kind", None), ("des", "captures", "table"))
+    shared = {key: settings[key] for key in ("overwrite", "accelerator", "init")}
+    with progress_bar() as progress:
+        if kind == "des":
+            return _from_des(settings, data, out, shared | {"progress": progress})
+        if settings["shards"] != 1:
+            raise InputError(f"shards applies only to data=des; data={kind} trains in one process")
+        if torchrun_ranks() > 1 and os.environ["RANK"] != "0":
+            return []
+        from training.captures import describe
+
+        trainer: Any = training.train_from_captures if kind == "captures" else training.train_from_table
+        return list(
+            describe(
+                build(
+                    "data",
+                    trainer,
+                    data | shared | {"out": out, "seed": settings["seed"], "progress": progress},
+                )
+            )
+        )
+
+
+def _from_des(settings: Settings, data: Settings, out: Path, options: Settings) -> list[str]:
+    from dqn_sim.sharding.launcher import torchrun_ranks
+    from training.from_des import checkpoint_file, train_from_des
+    from training.recipe import Recipe
+
+    train, network = dict(settings["train"]), settings["network"]
+    options |= {key: train.pop(key) for key in ("resume", "checkpoint_steps")}
+    shape = {"network": network.get("kind"), "width": network.get("width", 32), "seed": settings["seed"]}
+    shards = torchrun_ranks() if torchrun_ranks() > 1 else settings["shards"]
+    try:
+        card = train_from_des(out, build("data", Recipe, data | train | shape), shards=shards, **options)
+    except KeyboardInterrupt:
+        if checkpoint_file(out).exists():
+            raise KeyboardInterrupt(f"interrupted; to go on, give the same command with out={out}") from None
+        raise
+    if not card:
+        return []
+    stages, training = ("priors", "network", "sec"), card["training"]
+    resumed = f", resumed at step {training['resumed_at_step']:,}" if training["resumed_at_step"] else ""
+    lines = [
+        f"Trained {card['network']['parameters']:,} parameters for {training['steps']:,} steps in {training['seconds']:,} s{resumed}.",
+        "Per-packet error at one port, on unseen streams:",
+        "       priors  + network  + SEC",
+    ]
+    for name in card["rounds"]:
+        lines.append(
+            "  {}  {:.4f}  {:9.4f}  {:.4f}".format(
+                name, *(card["held_out"][name][stage]["per_packet"] for stage in stages)
+            )
+        )
+    red = card["held_out"]["red"]
+    return [
+        *lines,
+        f"RED: {red['expected_drops']:,.0f} drops expected on unseen streams, {red['drops']:,} seen.",
+    ]
