@@ -31,6 +31,7 @@ class Kernels:
     priors: Callable[..., priors.Priors]
     turns: Callable[..., features.Turns]
     features: Callable[..., Tensor]
+    corrected: Callable[..., Tensor]
     resequence: Callable[..., Tensor]
     lay_out: Callable[..., Tensor]
 

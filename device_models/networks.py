@@ -10,7 +10,7 @@ from trafficgen import checks
 from trafficgen.errors import InputError
 
 #: The longest chunk, and how much of each cut end is context only.
-CHUNK, MARGIN = 64, 6
+CHUNK, MARGIN = 64, 4
 ATTENTION_WIDTH = 16
 #: Chunks are padded to the next of these lengths, and run in one batch per length.
 LENGTHS = (4, 6, 8, 12, 16, 24, 32, 48, CHUNK)

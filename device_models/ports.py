@@ -122,8 +122,7 @@ class WeightedPorts(QueuedPorts):
         # Packets that have started keep their order, ahead of all others.
         pinned = torch.where(mark < 0, -1 - mark - self.committed_ps, 0).double()
         if hold:
-            middle = self._held(rows, scanned, periods)
-            order = kernels.resequence(periods, torch.where(pinned < 0, pinned, middle.clamp(min=0)))
+            order = kernels.resequence(periods, self._held(rows, scanned, periods), pinned)
         else:
             middle, order = self.model.predict(periods, self.shares(rows, periods), pinned, kernels)
             self._predicted, self._by_packet = (rows, periods.row, scanned.busy_since_ps, middle), None

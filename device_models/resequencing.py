@@ -4,17 +4,26 @@ import torch
 from torch import Tensor
 
 from device_models.compiled import resequencing as compiled
+from device_models.priors import Priors
 from device_models.scans import Periods, before, running_max
 from trafficgen.units import MAX_CLASSES
 
 
-def resequence(periods: Periods, predicted: Tensor) -> Tensor:
+def corrected(periods: Periods, priors: Priors, start: Tensor, order: Tensor, answers: Tensor) -> Tensor:
+    """Each packet's predicted middle, from its `start` in a draft and the network's `answers` by place."""
+    shift = torch.empty_like(start).index_copy_(0, order, answers.double().nan_to_num())
+    return (start + shift * priors.scale).clamp(priors.lower, priors.upper) + 0.5 * periods.transmit.double()
+
+
+def resequence(periods: Periods, predicted: Tensor, pinned: Tensor) -> Tensor:
     """The packet at each place: of those that have come and lead their class, the one predicted soonest.
+
+    Packets with a negative `pinned` go first, in its order.
 
     That is a sort, unless it would leave the port idle before a packet that has yet to come. Filling such
     gaps is sequential, so those periods are merged on the host.
     """
-    period = periods.period
+    period, predicted = periods.period, torch.where(pinned < 0, pinned, predicted.clamp(min=0))
     cell = period * MAX_CLASSES + periods.cls
     by_class, rising = cell.argsort(stable=True), predicted.index_fill(0, periods.first[:-1], -torch.inf)
     rising[by_class] = running_max(rising[by_class], cell[by_class])
@@ -24,7 +33,8 @@ def resequence(periods: Periods, predicted: Tensor) -> Tensor:
     early[periods.first[:-1]] = False
     gapped, packets = periods.pick(period[early].unique())
     if len(packets):
-        merged = compiled.resequence(Periods(*(part.cpu() for part in gapped)), predicted[packets].cpu())
+        keys = predicted[packets].cpu()
+        merged = compiled.resequence(Periods(*(part.cpu() for part in gapped)), keys, keys)
         order[packets] = packets[merged.to(order.device)]
     return order
 

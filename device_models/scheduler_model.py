@@ -2,9 +2,8 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -52,29 +51,7 @@ def first_draft(
 
 
 def _settle(periods: Periods, middle: Tensor, pinned: Tensor, kernels: Kernels) -> Prediction:
-    return Prediction(
-        middle, kernels.resequence(periods, torch.where(pinned < 0, pinned, middle.clamp(min=0)))
-    )
-
-
-def corrected(
-    periods: Periods,
-    priors: Priors,
-    start: Tensor,
-    order: Tensor,
-    answers: Tensor,
-    pinned: Tensor,
-    kernels: Kernels,
-) -> Prediction:
-    """The next draft, from the network's `answers` by place and the last draft's `start` by packet."""
-    shift = torch.empty_like(start).index_copy_(0, order, answers.double().nan_to_num())
-    start = torch.addcmul(start, shift, priors.scale).clamp_(priors.lower, priors.upper)
-    return _settle(periods, start.add_(periods.transmit, alpha=0.5), pinned, kernels)
-
-
-@cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(threads,))
+    return Prediction(middle, kernels.resequence(periods, middle, pinned))
 
 
 @dataclass(frozen=True)
@@ -140,9 +117,8 @@ class SchedulerModel:
     def _predict_in_blocks(
         self, name: str, periods: Periods, shares: Shares, pinned: Tensor, kernels: Kernels
     ) -> Prediction:
-        threads = torch.get_num_threads()
-        blocks = len(pinned) // (_BLOCK_PACKETS * threads) * threads + threads
-        if kernels is not FUSED or len(pinned) < _BLOCK_PACKETS // 2 or blocks == 1:
+        blocks = round(len(pinned) / _BLOCK_PACKETS)
+        if kernels is not FUSED or blocks <= 1:
             return self._predict(name, periods, shares, pinned, kernels)
         first = periods.first.numpy()
 
@@ -158,8 +134,7 @@ class SchedulerModel:
             return Prediction(middle, order + packets.start)
 
         edges = np.unique(np.searchsorted(first, np.linspace(0, len(pinned), blocks + 1))).tolist()
-        # The fused kernels release the interpreter lock, and periods do not affect each other.
-        parts = (_pool(threads).map if threads > 1 else map)(solve, pairwise(edges))
+        parts = map(solve, pairwise(edges))
         return Prediction(*map(torch.cat, zip(*parts, strict=True)))
 
     def _predict(
@@ -185,7 +160,8 @@ class SchedulerModel:
             )
             if sec and done == rounds:
                 answers = sec(answers)
-            draft = corrected(periods, priors, turns.start, draft.order, answers, pinned, kernels)
+            middle = kernels.corrected(periods, priors, turns.start, draft.order, answers)
+            draft = _settle(periods, middle, pinned, kernels)
         return draft
 
     def read(self, features: Tensor, chunks: Chunks, kernels: Kernels) -> Tensor:

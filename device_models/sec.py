@@ -61,5 +61,7 @@ class Sec:
             raise ValueError("the SEC table needs one more bias than edges")
 
     def __call__(self, predicted: Tensor) -> Tensor:
+        if not len(self.edges):
+            return predicted - self.bias.to(predicted)
         edges, bias = self.edges.to(predicted), self.bias.to(predicted)
         return predicted - bias[torch.bucketize(predicted, edges, right=True)]

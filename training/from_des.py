@@ -31,6 +31,8 @@ from training.red import fit_red, red_lessons
 
 #: Round-robin order hangs on earlier turns, so its drafts gain from being corrected again and again.
 ROUNDS = {"wfq": 1, "drr": 4, "wrr": 4}
+#: WFQ learns from first drafts only, so it gets more streams.
+_MIX = ("wfq", "drr", "wrr", "wfq")
 #: Each use has random streams of its own.
 _TRAINING, _BATCHES, _RED, _SEC, _TESTING = range(5)
 
@@ -117,7 +119,7 @@ class _Course:
         own = range(peers.rank, max(recipe.streams, 3 * peers.size), peers.size)
         for done, number in enumerate(own, 1):
             rng = self._rng(_TRAINING, number)
-            trace = streams.weighted_trace(rng, WEIGHTED[(number // peers.size) % 3], recipe.packets)
+            trace = streams.weighted_trace(rng, _MIX[number // peers.size % len(_MIX)], recipe.packets)
             parts.append(Lessons.from_trace(trace).thinned(recipe.packets // 3, rng))
             progress("simulating", done, len(own))
         lessons = Lessons.join(parts)

@@ -91,7 +91,7 @@ def draw_batch(lessons: Lessons, model: SchedulerModel, packets: int, rng: np.ra
     # More periods are drafted than are used, so that a batch is not all one long period.
     sample = lessons.sample(2 * packets, rng)
     periods, shares = sample.periods, sample.shares
-    rounds = int(rng.integers(max(model.rounds.values())))
+    rounds = max(0, int(rng.integers(-1, max(model.rounds.values()))))
     priors: Priors = FUSED.priors(periods, shares)
     order = model.refine(periods, shares, priors, torch.zeros_like(sample.start), FUSED, rounds).order
     turns: Turns = FUSED.turns(periods, priors, order)

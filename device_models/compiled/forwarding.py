@@ -200,3 +200,14 @@ def _moved(old: Ints, new: Ints, until_ps: int) -> tuple[int, int]:
         if not matched[row] and old[row, TIME] < until_ps:
             first_ps, count = min(first_ps, old[row, TIME]), count + 1
     return first_ps, count
+
+
+@njit(cache=True, nogil=True)
+def new_rows(number: Ints, time_ps: Ints, size: Ints, cls: Ints, cursor: Ints, table: Ints) -> Ints:
+    """Packets as a stream, at their first ports."""
+    rows = np.empty((len(number), COLUMNS), np.int64)
+    for row in range(len(number)):
+        rows[row, TIME], rows[row, PACKET], rows[row, PORT] = time_ps[row], number[row], table[cursor[row]]
+        rows[row, SIZE], rows[row, CLASS], rows[row, CURSOR] = size[row], cls[row], cursor[row]
+        rows[row, SENT], rows[row, MARK] = time_ps[row], 0
+    return rows

@@ -6,19 +6,44 @@ from numba import njit
 from torch import Tensor
 
 from device_models.compiled.forwarding import ints
+from device_models.priors import Priors
 from device_models.scans import Periods
+from device_models.stream import NEVER
 from trafficgen.packets import Floats, Ints
 from trafficgen.units import MAX_CLASSES
 
 
-def resequence(periods: Periods, predicted: Tensor) -> Tensor:
-    return torch.from_numpy(_resequence(*map(ints, periods[1:]), predicted.numpy()))
+def corrected(periods: Periods, priors: Priors, start: Tensor, order: Tensor, answers: Tensor) -> Tensor:
+    floats = (part.numpy() for part in (priors.lower, priors.upper, priors.scale, start, answers))
+    return torch.from_numpy(_corrected(ints(periods.transmit), ints(order), *floats))
 
 
 @njit(cache=True, nogil=True)
-def _resequence(arrival: Ints, transmit: Ints, cls: Ints, first: Ints, predicted: Floats) -> Ints:
+def _corrected(
+    transmit: Ints, order: Ints, lower: Floats, upper: Floats, scale: Floats, start: Floats, answers: Floats
+) -> Floats:
+    middle = np.empty_like(start)
+    for place, i in enumerate(order):
+        shift = 0.0 if np.isnan(answers[place]) else answers[place]
+        middle[i] = min(max(start[i] + shift * scale[i], lower[i]), upper[i]) + 0.5 * transmit[i]
+    return middle
+
+
+def resequence(periods: Periods, predicted: Tensor, pinned: Tensor) -> Tensor:
+    return torch.from_numpy(_resequence(*map(ints, periods[1:]), predicted.numpy(), pinned.numpy()))
+
+
+@njit(cache=True, nogil=True)
+def _resequence(
+    arrival: Ints, transmit: Ints, cls: Ints, first: Ints, predicted: Floats, pinned: Floats
+) -> Ints:
     """Merge the classes by predicted time, and lay the packets back to back."""
-    order, following = np.empty((2, len(arrival)), np.int64)
+    order, following, rank = np.empty((3, len(arrival)), np.int64)
+    for i in range(len(arrival)):
+        # A float's bits, as an integer of the same order: integers are compared without branches.
+        key = pinned[i] if pinned[i] < 0 else predicted[i] if predicted[i] > 0 else 0.0
+        bits = np.float64(abs(key)).view(np.int64)  # type: ignore[call-overload]
+        rank[i] = -bits if key < 0 else bits
     heads = np.empty(MAX_CLASSES, np.int64)
     for period in range(len(first) - 1):
         head, end = first[period], first[period + 1]
@@ -28,14 +53,13 @@ def _resequence(arrival: Ints, transmit: Ints, cls: Ints, first: Ints, predicted
             classes = max(classes, cls[i] + 1)
         order[head], clock = head, arrival[head] + transmit[head]
         for place in range(head + 1, end):
-            best, soonest = end, np.inf
-            for i in heads[:classes]:
-                at = min(i, end - 1)
-                earlier = (
-                    (predicted[at] < soonest) | ((predicted[at] == soonest) & (i < best)) | (best == end)
-                )
-                take = (i < end) & (arrival[at] < clock) & earlier
-                best, soonest = (i if take else best), (predicted[at] if take else soonest)
+            best, soonest = end, NEVER
+            for c in range(classes):
+                i = heads[c]
+                at = np.uint64(min(i, end - 1))
+                earlier = (rank[at] < soonest) | ((rank[at] == soonest) & (i < best))
+                take = -np.int64((i < end) & (arrival[at] < clock) & earlier)
+                best, soonest = best ^ ((best ^ i) & take), soonest ^ ((soonest ^ rank[at]) & take)
             order[place], heads[cls[best]] = best, following[best]
             clock += transmit[best]
     return order

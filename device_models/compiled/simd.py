@@ -1,4 +1,4 @@
-"""A vector of 16 floats for numba. LLVM maps it onto whatever registers the CPU has.
+"""A vector of floats for numba, as wide as the CPU's registers.
 
 numba vectorises simple loops by itself, but cannot keep a matrix product's sums in registers.
 """
@@ -9,16 +9,17 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
+LANES = 16 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 8
 _FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 
 
 class _VectorType(types.Type):
     def __init__(self) -> None:
-        super().__init__("Vector16")
+        super().__init__(f"Vector{LANES}")
 
 
 _vector = _VectorType()
@@ -82,7 +83,7 @@ def _across(combine: Callable[..., Any]) -> Any:
     def reduce(typing: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             result = args[0]
-            for step in (8, 4, 2, 1):
+            for step in (8, 4, 2, 1)[LANES == 8 :]:
                 partners = ir.Constant(_INTS, [lane ^ step for lane in range(LANES)])
                 result = combine(builder, result, builder.shuffle_vector(result, result, partners))
             return result
@@ -100,7 +101,7 @@ def _exp(typing: Any, value: Any) -> Any:
         def constant(number: float) -> Any:
             return ir.Constant(_FLOATS, [number] * LANES)
 
-        name, arguments = "llvm.fmuladd.v16f32", ir.FunctionType(_FLOATS, [_FLOATS] * 3)
+        name, arguments = f"llvm.fmuladd.v{LANES}f32", ir.FunctionType(_FLOATS, [_FLOATS] * 3)
         fused = cgutils.get_or_insert_function(builder.module, arguments, name)
         # Adding 1.5 * 2^23 rounds to a whole number, which is left in the low bits.
         shifted = builder.call(fused, [args[0], constant(1.4426950409), constant(12582912.0)])
@@ -134,7 +135,12 @@ def maximum(a: Any, b: Any) -> Any:
     raise TypeError("vectors exist in compiled code only")
 
 
+def minimum(a: Any, b: Any) -> Any:
+    raise TypeError("vectors exist in compiled code only")
+
+
 _define(maximum, _picking(">"))
+_define(minimum, _picking("<"))
 for _function, _name in (
     (operator.add, "fadd"),
     (operator.sub, "fsub"),

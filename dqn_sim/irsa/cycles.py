@@ -38,7 +38,7 @@ class Cycle:
         self._peers, self._irsa, self._convergence, self._holds = peers, irsa, convergence, holds
         self._now_ps, self._span_ps, self._next_start_ps = 0, 10**6, NEVER
 
-    def run(self, arrivals: Tensor, until_ps: int) -> list[Crossed]:
+    def run(self, arrivals: Tensor, until_ps: int) -> Crossed:
         """Solve up to `until_ps`. The rows that come back are for later ports, or for later times."""
         arrivals = arrivals[arrivals[:, TIME].argsort(stable=True)]
         times, coming, done = arrivals[:, TIME].cpu().contiguous().numpy(), arrivals[:0], []
@@ -53,7 +53,10 @@ class Cycle:
             count, due = int(np.searchsorted(times, end_ps)), coming[:, TIME] < end_ps
             left = self._window(torch.cat([arrivals[:count], _where(coming, due)]), begin_ps, end_ps, done)
             arrivals, times, coming = arrivals[count:], times[count:], torch.cat([_where(coming, ~due), left])
-        return [*done, Crossed(coming, coming.new_zeros((4, 0)), coming.new_zeros((6, 0)))]
+        rows, hops, ends = zip(
+            *done, (coming, coming.new_zeros((4, 0)), coming.new_zeros((6, 0))), strict=True
+        )
+        return Crossed(torch.cat(rows), torch.cat(hops, 1), torch.cat(ends, 1))
 
     def _window(self, known: Tensor, begin_ps: int, end_ps: int, done: list[Crossed]) -> Tensor:
         """Commit up to `end_ps`, or less if that takes too long. Returns the certain arrivals still to come."""
