@@ -11,6 +11,7 @@ except ModuleNotFoundError as error:
 from dqn_sim.envs.adapters import MultiAgentEnv, SingleAgentEnv
 from dqn_sim.envs.components import Agent, Component
 from dqn_sim.envs.congestion import CongestionControlEnv, MultiFlowEnv
+from dqn_sim.envs.engineering import TrafficEngineeringEnv, TrafficEngineeringVectorEnv
 from dqn_sim.envs.placed import Actuator, Observer, PlacedAgent, RewardSource
 from dqn_sim.envs.routing import RoutingEnv
 from dqn_sim.envs.routing_baselines import lp_policy, shortest_path_policy
@@ -31,6 +32,8 @@ __all__ = [
     "RewardSource",
     "RoutingEnv",
     "SingleAgentEnv",
+    "TrafficEngineeringEnv",
+    "TrafficEngineeringVectorEnv",
     "ValueSharing",
     "World",
     "lp_policy",
@@ -38,3 +41,8 @@ __all__ = [
 ]
 
 gymnasium.register("dqn_sim/CongestionControl-v0", "dqn_sim.envs:CongestionControlEnv")
+gymnasium.register(
+    "dqn_sim/TrafficEngineering-v0",
+    "dqn_sim.envs:TrafficEngineeringEnv",
+    vector_entry_point="dqn_sim.envs:TrafficEngineeringVectorEnv",
+)

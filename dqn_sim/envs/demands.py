@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dqn_sim.routing import route
 from dqn_sim.topology.network import Network
-from trafficgen.errors import RunError
+from trafficgen.errors import InputError, RunError
 from trafficgen.generated import Generated
 from trafficgen.matrices import Demands
 from trafficgen.packets import Floats, Ints
@@ -19,13 +19,18 @@ _KNEES = np.array([0, 0.3, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97
 
 
 def fixed_demands(
-    network: Network, matrix: str | os.PathLike[str] | Mapping[Any, Any], *, scaled: bool = True
+    network: Network, matrix: str | os.PathLike[str] | Mapping[Any, Any] | None, *, scaled: bool = True
 ) -> Demands:
     """The same in every episode. `random` gives each pair a rate from U(0, 1). Raises InputError.
 
-    Unless it is to be `scaled`, the matrix must have rates of its own.
+    None takes the topology's own demands, or else `random`. Unless it is to be `scaled`, the matrix must have
+    rates of its own.
     """
+    if matrix is None:
+        matrix = "demands" if network.sites.demands else "random"
     is_random = isinstance(matrix, str) and matrix == "random"
+    if is_random and not scaled:
+        raise InputError("load: a random matrix has no rates of its own; give a load or a matrix")
     traffic = Generated(matrix="uniform" if is_random else matrix, load=1 if scaled else None, classes=1)
     flows = traffic.place(network.sites, 0)
     route(network, flows.flow_id, flows.src, flows.dst)
@@ -73,7 +78,7 @@ def highest_scale(network: Network, demands: Demands) -> float:
 
 
 def least_delay_flows(network: Network, demands: Demands, size: float) -> tuple[Ints, Floats]:
-    """The destinations, and the bit/s [destinations, ports] that minimise the mean delay of `size`-byte packets.
+    """The destinations, and the bit/s [destinations, ports] of least mean delay for packets of `size`.
 
     Each port counts as an M/D/1 queue, in linear pieces, of which the last runs on past full load.
     """

@@ -38,8 +38,9 @@ class RoutingEnv(TurnEnv):
     `packets` are delivered or lost.
 
     `graph` is Abilene at 500 kbit/s by default. `matrix`, `source` and `sizes` are as for Generated, and
-    `matrix` may also be `random`. `load` is 1 where the best possible routing fills its busiest link; None
-    keeps the matrix's rates. A node keeps its choices for `interval` packets. Raises InputError.
+    `matrix` may also be `random`, the default for a graph with no demands. `load` is 1 where the best
+    possible routing fills its busiest link; None keeps the matrix's rates. A node keeps its choices for
+    `interval` packets. Raises InputError.
     """
 
     metadata = TurnEnv.metadata | {"name": "routing_v0"}
@@ -48,7 +49,7 @@ class RoutingEnv(TurnEnv):
         self,
         graph: nx.Graph | None = None,
         *,
-        matrix: str | os.PathLike[str] | Mapping[Any, Any] = "random",
+        matrix: str | os.PathLike[str] | Mapping[Any, Any] | None = None,
         load: float | None = 1.0,
         packets: int = 20_000,
         source: Source | None = None,

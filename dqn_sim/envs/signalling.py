@@ -74,8 +74,8 @@ class Exchange:
     """One episode's signalling. It shares the links with the data, in one queue."""
 
     def __init__(
-        self, sharing: FreeSharing | ValueSharing | ModelSharing, network: Network, des: Simulator, state: Any,
-        trips: Table, seen: dict[str, Any],
+        self, sharing: FreeSharing | ValueSharing | ModelSharing, network: Network, des: Simulator,
+        state: Any, trips: Table, seen: dict[str, Any],
     ) -> None:  # fmt: skip
         #: Of the signals that have arrived or been dropped.
         self.bytes = self.dropped = 0

@@ -1,0 +1,102 @@
+"""Running many trials on one network: all at once in the learned engine, or one by one in the DES."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from device_models.switch import Switch
+from dqn_sim.des import Simulator
+from dqn_sim.engine import DROPPED, NEVER, Records
+from dqn_sim.routing import END, Routes
+from dqn_sim.topology.network import Network
+from trafficgen.packets import Ints, Packets
+
+
+class Trial(NamedTuple):
+    """Packets sent into the empty network, whose weighted switches all take `weights` if those are given."""
+
+    packets: Packets
+    weights: tuple[float, ...] | None
+    seed: int
+
+
+def _switches(network: Network, weights: tuple[float, ...] | None) -> tuple[Switch, ...]:
+    if weights is None:
+        return network.switches
+    changed = {old: replace(old, weights=weights) for old in set(network.switches) if old.weights}
+    return tuple(changed.get(switch, switch) for switch in network.switches)
+
+
+def _delays_ps(records: Records) -> Ints:
+    number, _, _, _, sent_ps, received_ps = records.ends
+    delay_ps = np.empty_like(number)
+    delay_ps[number] = np.where(received_ps == DROPPED, DROPPED, received_ps - sent_ps)
+    return delay_ps
+
+
+class DesScorer:
+    def __init__(self, network: Network, routes: Routes) -> None:
+        self._network, self._routes = network, routes
+
+    def delays_ps(self, trials: Sequence[Trial]) -> list[Ints]:
+        """For each trial, its packets' delays in order, or DROPPED."""
+        delays = []
+        for packets, weights, seed in trials:
+            network = self._network
+            if weights is not None:
+                network = replace(network, switches=_switches(network, weights))
+            simulator = Simulator(network, self._routes, seed, record_hops=False)
+            delays.append(_delays_ps(simulator.advance(packets, NEVER)))
+        return delays
+
+
+class LearnedScorer:
+    """Lays one copy of the network for each trial side by side, and solves them as one."""
+
+    def __init__(self, network: Network, routes: Routes, accelerator: str) -> None:
+        from device_models.accelerator import pick_device
+        from dqn_sim.irsa.devices import Devices
+
+        self._network, self._routes = network, routes
+        self._device = pick_device(accelerator)
+        #: The device models in use, by name.
+        self.models = Devices(network).models
+        self._tiled = (network, routes)
+
+    def delays_ps(self, trials: Sequence[Trial]) -> list[Ints]:
+        """For each trial, its packets' delays in order, or DROPPED."""
+        from dqn_sim.irsa import Estimator
+        from dqn_sim.irsa.devices import Devices
+
+        network, routes = self._copies(len(trials))
+        if trials[0].weights is not None:
+            switches = [each for trial in trials for each in _switches(self._network, trial.weights)]
+            network = replace(network, switches=tuple(switches))
+        counts = [len(trial.packets) for trial in trials]
+        packets = Packets.join([trial.packets for trial in trials])
+        offset = np.repeat(np.arange(len(trials)) * len(self._routes.first), counts)
+        seed = trials[0].seed
+        devices = Devices(network, seed, self._device, load=self.models.__getitem__)
+        estimator = Estimator(network, routes, seed, devices=devices)
+        # Copies share no port, so their packets need not be merged by time.
+        records = estimator.advance(replace(packets, flow=packets.flow + offset), NEVER)
+        return np.split(_delays_ps(records), np.cumsum(counts[:-1], dtype=np.int64))
+
+    def _copies(self, count: int) -> tuple[Network, Routes]:
+        one, routes, copy = self._network, self._routes, np.arange(count)[:, None]
+        if self._tiled[0].ports != count * one.ports:
+            network = replace(
+                one,
+                names=one.names * count,
+                is_host=np.tile(one.is_host, count),
+                switches=one.switches * count,
+                node=(one.node + copy * len(one.names)).ravel(),
+                next_node=(one.next_node + copy * len(one.names)).ravel(),
+                rate_bps=np.tile(one.rate_bps, count),
+                delay_ps=np.tile(one.delay_ps, count),
+            )
+            table = np.where(routes.table == END, END, routes.table + copy * one.ports).ravel()
+            self._tiled = network, Routes(table, (routes.first + copy * len(routes.table)).ravel())
+        return self._tiled
