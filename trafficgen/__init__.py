@@ -6,7 +6,7 @@ from trafficgen.lazy import lazy_names
 
 if TYPE_CHECKING:
     from trafficgen.captures import Capture
-    from trafficgen.fitting import fit_map
+    from trafficgen.fitting import assess_map, fit_map
     from trafficgen.generated import Generated
     from trafficgen.map_file import read_map, write_map
     from trafficgen.packets import Packets, Sites, Traffic, Workload
@@ -25,6 +25,7 @@ __all__ = [
     "Trace",
     "Traffic",
     "Workload",
+    "assess_map",
     "fit_map",
     "read_map",
     "write_map",
@@ -32,6 +33,7 @@ __all__ = [
 
 _HOMES = {
     "Capture": "trafficgen.captures",
+    "assess_map": "trafficgen.fitting",
     "fit_map": "trafficgen.fitting",
     "Generated": "trafficgen.generated",
     "read_map": "trafficgen.map_file",

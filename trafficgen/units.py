@@ -41,6 +41,9 @@ def _quantity(name: str, value: object, units: dict[str, int], example: str) -> 
 
 def parse_rate_bps(name: str, value: object) -> float:
     """Bits per second, from a number or text such as `10Gbps`. `MBps` and `MB/s` are bytes per second."""
+    if isinstance(value, str):
+        # 10Gb and 10GbE are rates; 10GB is a size.
+        value = re.sub(r"(?<=[kKMGT])(b|bE|E)\s*$", "bps", value)
     rate = _quantity(name, value, _RATES, "bit/s or a rate such as 10Gbps")
     return float(rate * 8 if str(value).rstrip().endswith(("Bps", "B/s")) else rate)
 

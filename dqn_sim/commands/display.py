@@ -101,5 +101,7 @@ def print_errors(errors: Mapping[str, Any]) -> None:
 
 
 def print_sweep(table: "pd.DataFrame") -> None:
-    """Swept settings, then each figure's mean over seeds, with half its confidence interval."""
-    print(table.to_string(index=False))
+    from dqn_sim.planning.sweeps import readable_sweep
+
+    text = readable_sweep(table)
+    print_table("Means over seeds, with 95% confidence intervals", list(text), text.itertuples(index=False))

@@ -17,6 +17,7 @@ from device_models.switch import Red, Switch
 from trafficgen import checks
 from trafficgen.errors import InputError
 from trafficgen.packets import Floats, Ints, Sites
+from trafficgen.text import counted
 from trafficgen.units import parse_rate_bps, parse_time_ps
 
 DEFAULT_RATE_BPS = 10e9
@@ -151,21 +152,21 @@ def _links(graph: nx.Graph, source: str) -> tuple[dict[tuple[int, int], tuple[fl
     counts: Counter[str] = Counter()
     for a, b, attributes in graph.edges(data=True):
         if a == b:
-            counts["self-loops were left out"] += 1
+            counts["left out {} from a node to itself"] += 1
             continue
         where = f'{source}, link "{a}" - "{b}"'
         rate, delay = attributes.get("rate"), attributes.get("delay")
         if _is_blank(rate):
             rate = DEFAULT_RATE_BPS
-            counts["links have no rate and got 10Gbps"] += 1
+            counts["{} had no rate and got 10Gbps"] += 1
         if _is_blank(delay):
             delay = 0
-            counts["links have no delay and got 0"] += 1
+            counts["{} had no delay and got 0"] += 1
         rate_bps = parse_rate_bps(f"{where}: rate", rate)
         delay_ps = parse_time_ps(f"{where}: delay", delay)
         ends = (index[a], index[b]) if graph.is_directed() else tuple(sorted((index[a], index[b])))
         if ends in links:
-            counts["parallel links were added to their twins' rate"] += 1
+            counts["added the rate of {} to a parallel one"] += 1
             rate_bps, delay_ps = rate_bps + links[ends][0], min(delay_ps, links[ends][1])
         links[ends[0], ends[1]] = (
             checks.number(f"{where}: rate in bit/s", rate_bps, 1, MAX_RATE_BPS),
@@ -173,4 +174,4 @@ def _links(graph: nx.Graph, source: str) -> tuple[dict[tuple[int, int], tuple[fl
         )
     # Links are full duplex: a direction that the graph does not describe mirrors the other.
     links = {(b, a): link for (a, b), link in links.items()} | links
-    return links, [f"{source}: {count} {what}" for what, count in counts.items()]
+    return links, [f"{source}: {what.format(counted(count, 'link'))}" for what, count in counts.items()]
