@@ -23,14 +23,15 @@ from device_models.measured.parts import (
 )
 from trafficgen.packets import Floats, Ints
 from training.captures import clues
+from training.captures.guarantees import with_guarantees
 from training.captures.misfit import EXTRAS, WORTH, Misfit, Place, bucket_places, buckets_of, turn_places
 from training.captures.recording import Flags, Recording
 
 Step = dict[Place, float]
 
 _GROWING_PACKETS, _POLISHING_PACKETS = 10_000, 40_000
-_MAX_ROUNDS, _MAX_ORDERS = 4, 5
-#: A misfit at which nothing is left to find: errors of about a thousandth of a packet's time.
+_MAX_ROUNDS = 4
+#: A misfit at which nothing is left to find: errors of a thousandth of a packet's time.
 _EXACT = 0.04
 _QUANTUM_SCALES = (0.1, 1, 2, 4, 16, 64, 256)
 _QUANTUM_RATIOS = (0.1, 0.2, 1 / 3, 0.5, 0.7, 1, 1.4, 2, 3, 5, 10)
@@ -44,26 +45,16 @@ def fit_timing(
     progress: Callable[[int, int], None],
 ) -> Parts:
     """`tuning` marks packets that only judge steps. `known` parts are kept unless others do clearly better."""
-    search, steps = _Search(recording, tuning, queue_of), _MAX_ORDERS + 2
-    misfit = search.misfit
-    guess, options = search.with_clues(search.first_guess())
-    best = search.matured(misfit.polished(search.assembled(guess, options)), rounds=1)
-    # Taking turns and a guarantee can each pass for the other, and no single step leads from one to the
-    # other. So each promising order of service is assembled by itself.
-    seen = {_order(guess)}
-    while len(seen) < _MAX_ORDERS and misfit(best) > _EXACT:
-        progress(len(seen), steps)
-        if not (others := [each for each in search.orders(best) if _order(each) not in seen]):
+    search = _Search(recording, tuning, queue_of)
+    best = search.misfit.polished(search.assembled(*search.with_clues(search.first_guess())))
+    for done in range(_MAX_ROUNDS):
+        progress(done, _MAX_ROUNDS)
+        if (before := search.misfit(best)) < _EXACT:
             break
-        other = misfit.best(others)
-        seen.add(_order(other))
-        other = misfit.polished(search.assembled(other, options))
-        if misfit(other) < 1.3 * misfit(best):
-            other = search.matured(other, rounds=1)
-        best = other if misfit.better(other, best) else best
-    progress(_MAX_ORDERS, steps)
-    best = search.matured(best, _MAX_ROUNDS)
-    progress(_MAX_ORDERS + 1, steps)
+        best = search.reordered(best)
+        best = search.misfit.pruned(search.misfit.polished(search.grown(best)))
+        if search.misfit(best) > before * (1 - 5 * WORTH):
+            break
     final = Misfit(recording, tuning, queue_of, _POLISHING_PACKETS)
     best = final.polished(final.pruned(best))
     if known is None:
@@ -152,16 +143,16 @@ class _Search:
             yield self._buckets(
                 parts, bucket, top * np.array([0.03, 0.06, 0.1, 0.15, *np.arange(0.2, 1.01, 0.1)])
             )
-            # The buckets of one device tend to be alike. Knowing the burst makes a fine scan of rates affordable.
+            # The buckets of one device tend to be alike, which makes a finer scan of rates affordable.
             shapes = {
                 (round(parts.table[at, of + BURST], -2), parts.table[at, of + PREPAID])
                 for at, of in buckets_of(parts)
             }
-            yield self._buckets(parts, bucket, top * np.arange(0.01, 1.005, 0.01), sorted(shapes)[:4])
+            yield self._buckets(parts, bucket, top * np.arange(0.025, 1.01, 0.025), sorted(shapes)[:2])
         if rate_bps := parts.table[bucket]:
             # The rate may be right and the burst far out, or paid at the other end of the packet.
             near = np.maximum(parts.table[row, column + BURST] + self._size * np.arange(-3, 3.1, 0.5), 0)
-            bursts = np.concatenate([near, self._size * np.geomspace(0.5, 200, 40)])
+            bursts = np.concatenate([near, self._size * np.geomspace(0.5, 200, 20)])
             prepaid = parts.table[row, column + PREPAID]
             yield self._buckets(parts, bucket, np.array([rate_bps]), [(each, 1 - prepaid) for each in near])
             yield self._buckets(
@@ -172,7 +163,7 @@ class _Search:
             peak = parts.changed({(row, CEILING + each): parts.table[row, RATE + each] for each in range(3)})
             yield self._buckets(peak, (row, RATE), top * np.linspace(0.5, 0.95, 6))
 
-    def orders(self, parts: Parts) -> Iterator[Parts]:
+    def _orders(self, parts: Parts) -> Iterator[Parts]:
         """With each queue at each other place in the order of service, alone or taking turns."""
         level, made = np.array(_order(parts)), {_order(parts)}
         for queue, place in product(parts.queues, np.arange(-0.5, level.max() + 1, 0.5)):
@@ -228,18 +219,28 @@ class _Search:
             else:
                 return parts
 
-    def matured(self, parts: Parts, rounds: int) -> Parts:
-        """Grown until it stops gaining. This finds the buckets that left no clue."""
-        for _ in range(rounds):
-            if (before := self.misfit(parts)) < _EXACT:
-                break
-            parts = self.misfit.pruned(self.misfit.polished(self._grown(parts)))
-            if self.misfit(parts) > before * (1 - 5 * WORTH):
-                break
+    def reordered(self, parts: Parts) -> Parts:
+        """With the best order of service.
+
+        Taking turns and a guarantee can each pass for the other, and no single step leads from one to the
+        other. So the order is also sought afresh, from guarantees that owe nothing to it.
+        """
+        if len(parts.queues) == 1:
+            return parts
+        misfit = self.misfit
+        for other in (with_guarantees(parts, misfit), parts):
+            for _ in parts.queues:
+                step = misfit.best(self._orders(other))
+                if misfit(step) >= misfit(other):
+                    break
+                other = step
+            if other is not parts and misfit(other) < 1.3 * misfit(parts):
+                other = misfit.polished(other)
+                parts = other if misfit.better(other, parts, WORTH / 4) else parts
         return parts
 
-    def _grown(self, parts: Parts) -> Parts:
-        """One round of trying every part."""
+    def grown(self, parts: Parts) -> Parts:
+        """One round of trying every part. This finds the buckets that left no clue."""
         misfit = self.misfit
 
         def tried(step: Parts, places: Sequence[Place]) -> Parts:
@@ -247,8 +248,9 @@ class _Search:
             return step if misfit.better(step, parts) else parts
 
         for bucket in _bucket_homes(parts):
-            for step in [misfit.best(options) for options in self._steps(parts, bucket)]:
-                parts = tried(step, [*bucket_places(step, bucket[0]), *bucket_places(step, WHOLE_PORT)])
+            steps = sorted((misfit.best(options) for options in self._steps(parts, bucket)), key=misfit)
+            for step in steps if bucket[0] == WHOLE_PORT else steps[:1]:
+                parts = tried(step, bucket_places(step, bucket[0]))
         if turns := turn_places(parts):
             parts = tried(misfit.best(self._other_turns(parts)), turns)
         for place in EXTRAS:
