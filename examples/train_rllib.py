@@ -1,0 +1,85 @@
+"""Train the congestion controller with RLlib's PPO on several workers. Run it again to resume."""
+
+import argparse
+import os
+from pathlib import Path
+
+from dqn_sim.commands.console import reporting
+from trafficgen import checks
+from trafficgen.atomic import check_folder, new_folder
+
+#: By this file a folder is known as a checkpoint of RLlib's.
+MARKER = "rllib_checkpoint.json"
+
+
+def make_env(settings):
+    """Runs in each worker, which must import dqn_sim.envs for itself."""
+    import gymnasium
+    import numpy as np
+
+    env = gymnasium.make("dqn_sim.envs:dqn_sim/CongestionControl-v0", **settings)
+    return gymnasium.wrappers.TransformObservation(
+        env,
+        lambda seen: np.append(seen[:3], np.log2(seen[3]) / 16).astype(np.float32),
+        gymnasium.spaces.Box(0, 2, (4,)),
+    )
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkpoint", type=Path, help="a folder: resumed if it exists, saved every iteration")
+    parser.add_argument("--iterations", type=int, default=10, help="how many more to run")
+    parser.add_argument("--batch", type=int, default=2048, help="steps in an iteration")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--address", help="a running Ray cluster; by default, one is started on this machine")
+    options = parser.parse_args(arguments)
+    checks.whole("--workers", options.workers, 1)
+    checks.whole("--batch", options.batch, 128)
+    checkpoint = options.checkpoint.resolve()
+    check_folder(checkpoint, MARKER, overwrite=True)
+
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    try:
+        import ray
+        from ray.rllib.algorithms.ppo import PPOConfig
+        from ray.tune import register_env
+    except ModuleNotFoundError as error:
+        raise SystemExit(f"error: {error}; install RLlib with: pip install 'dqn-sim[rllib]'") from None
+
+    if options.address:
+        ray.init(options.address)
+    else:
+        ray.init("local", num_cpus=options.workers, include_dashboard=False, object_store_memory=2**28)
+    try:
+        register_env("congestion", make_env)
+        algorithm = (
+            PPOConfig()
+            .environment("congestion", env_config={"max_steps": 64})
+            .env_runners(num_env_runners=options.workers, sample_timeout_s=600)
+            .training(
+                train_batch_size_per_learner=options.batch, num_epochs=8, lr=1e-3, gamma=0.8, lambda_=0.8
+            )
+            .rl_module(model_config={"fcnet_hiddens": [32, 32]})
+            .build_algo()
+        )
+        if (checkpoint / MARKER).exists():
+            algorithm.restore_from_path(str(checkpoint))
+            print(f"resumed after iteration {algorithm.iteration}")
+        for _ in range(options.iterations):
+            sampled = algorithm.train()["env_runners"]
+            with new_folder(checkpoint, MARKER, overwrite=True) as staging:
+                algorithm.save_to_path(str(staging))
+            print(
+                f"iteration {algorithm.iteration}: {sampled['num_env_steps_sampled_lifetime']:,.0f} steps on "
+                f"{algorithm.env_runner_group.num_healthy_remote_workers()} workers, "
+                f"mean return {sampled.get('episode_return_mean', float('nan')):.1f}",
+                flush=True,
+            )
+        algorithm.stop()
+    finally:
+        ray.shutdown()
+
+
+if __name__ == "__main__":
+    with reporting():
+        main()
