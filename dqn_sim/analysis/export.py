@@ -16,12 +16,12 @@ from trafficgen.atomic import new_file
 from trafficgen.dscp import dscp_classes
 from trafficgen.errors import InputError
 
-#: A pcap record's header, then Ethernet, IPv4 and UDP headers, and the packet's id as the start of the payload.
+#: A pcap record's header, then Ethernet, IPv4 and UDP headers, and the packet's id as the payload's start.
 _RECORD = np.dtype(
     [
         ("seconds", "<u4"), ("nanoseconds", "<u4"), ("captured", "<u4"), ("length", "<u4"),
-        ("to_prefix", ">u2"), ("to_node", ">u4"), ("from_prefix", ">u2"), ("from_node", ">u4"), ("type", ">u2"),
-        ("ip", ">u2", 6), ("src", ">u4"), ("dst", ">u4"),
+        ("to_prefix", ">u2"), ("to_node", ">u4"), ("from_prefix", ">u2"), ("from_node", ">u4"),
+        ("type", ">u2"), ("ip", ">u2", 6), ("src", ">u4"), ("dst", ">u4"),
         ("udp", ">u2", 4), ("packet_id", ">u8"),
     ]
 )  # fmt: skip
@@ -62,7 +62,7 @@ def export_links(
 
 
 def link_pairs(name: str, links: object) -> list[tuple[str, str]]:
-    """The distinct pairs of names in `links`. Raises InputError, naming the setting, if it is anything else."""
+    """The distinct pairs of names in `links`. Raises InputError, naming the setting, for anything else."""
     items = list(links) if isinstance(links, Iterable) and not isinstance(links, str) else [None]
     pairs = [
         tuple(map(str, item)) if isinstance(item, Iterable) and not isinstance(item, str) else ()

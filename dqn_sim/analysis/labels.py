@@ -15,6 +15,11 @@ def time_unit(typical_ps: float) -> tuple[float, str]:
     return next((unit for unit in _TIME_UNITS if typical_ps >= unit[0]), _TIME_UNITS[-1])
 
 
+def format_time(time_ps: float) -> str:
+    scale, unit = time_unit(abs(time_ps))
+    return "-" if math.isnan(time_ps) else f"{time_ps / scale:.4g} {unit}"
+
+
 def format_rate(rate_bps: float) -> str:
     scale, unit = next((unit for unit in _RATE_UNITS if rate_bps >= unit[0]), _RATE_UNITS[-1])
     return f"{rate_bps / scale:.4g} {unit}"

@@ -83,7 +83,7 @@ class Reader:
                 yield Piece(packets, int(packets["sent_ps"].iloc[-1]))
 
     def hops(self, port: int | None = None, flow_id: int | None = None) -> Iterator[Piece]:
-        """By packet_id and hop: the packet's columns, with port, arrival_ps, departure_ps and transmission_ps."""
+        """By packet_id and hop: the packet's columns, port, arrival_ps, departure_ps and transmission_ps."""
         if not self.recorded.any():
             raise InputError(f"{self.where}: holds no hops; run again with record=hops")
         dataset, summary = self.run.dataset("hops"), self.run.summary

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from dqn_sim.analysis.labels import plot_name, time_unit
 from dqn_sim.analysis.questions import PARTS, RunLike, as_analysis, difference
@@ -53,10 +55,17 @@ def plot_delays(
         return ax
     if tail:
         ax.set_yscale("log")
-    elif points["delay_ps"].max() > 20 * points["delay_ps"].min():
+        _plain_decades(ax.yaxis)
+    elif points["delay_ps"].max() > 30 * points["delay_ps"].min():
         ax.set_xscale("log")
-    ax.legend(fontsize="small")
+        _plain_decades(ax.xaxis)
+    ax.legend(fontsize="small", loc="upper right" if tail else "lower right", ncols=1 + len(ax.lines) // 9)
     return ax
+
+
+def _plain_decades(axis: Axis) -> None:
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def plot_timeline(
@@ -69,7 +78,9 @@ def plot_timeline(
     edges = np.append(table["start_ps"], table["end_ps"].iloc[-1]) / scale
     queue.stairs(table["max_queue_packets"], edges, fill=True, color="C0", alpha=0.25, label="peak")
     queue.stairs(table["mean_queue_packets"], edges, color="C0", label="mean")
-    queue.set(title=plot_name(node, next_node), ylabel="waiting (packets)", ylim=(0, None))
+    queue.set(title=plot_name(node, next_node), ylabel="queue (packets)")
+    queue.set_ylim(0, 1.05 * max(1, table["max_queue_packets"].max()))
+    queue.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     load.stairs(100 * table["utilisation"], edges, color="C2", baseline=None, label="utilisation")
     load.stairs(100 * table["loss"], edges, color="C3", baseline=None, label="loss")
     load.set(xlabel=f"time ({unit})", ylabel="share (%)", ylim=(-3, 103), xlim=(edges[0], edges[-1]))
@@ -98,7 +109,7 @@ def plot_breakdown(run: RunLike, flow_id: int, *, ax: Axes | None = None) -> Axe
 def plot_agreement(
     estimate: RunLike, truth: RunLike, *, axes: Sequence[Axes] | None = None
 ) -> Sequence[Axes]:
-    """Each flow's mean delay, p99 delay and mean jitter in `estimate` against the DES's run, on three axes."""
+    """Each flow's mean delay, p99 delay and mean jitter against the DES's `truth`, on three axes."""
     flows = difference(truth, estimate, "flow")
     axes = new_axes(9.5, 3.2, columns=3) if axes is None else axes
     for ax, figure in zip(axes, ("mean delay", "p99 delay", "mean jitter"), strict=True):
@@ -106,7 +117,7 @@ def plot_agreement(
         scale, unit = time_unit(pairs.max(initial=0))
         top = 1.05 * pairs.max(initial=0) / scale or 1
         ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-        ax.scatter(*(pairs / scale).T, s=9, alpha=0.6, linewidths=0, rasterized=len(pairs) > _MOST_POINTS)
+        ax.scatter(*(pairs / scale).T, s=12, alpha=0.7, linewidths=0, rasterized=len(pairs) > _MOST_POINTS)
         ax.set(title=f"{figure} per flow", xlabel=f"DES ({unit})", ylabel=f"estimate ({unit})")
         ax.set(xlim=(0, top), ylim=(0, top))
     return axes

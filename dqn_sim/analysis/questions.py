@@ -67,8 +67,8 @@ class Analysis:
     def delays(self, by: Grouping = "class") -> pd.DataFrame:
         """Per group: delivered, dropped, loss, the mean, p50, p99 and max of delay, and mean and p99 jitter.
 
-        Delay is end to end; by `link` it is the time at that port, from arrival to the last bit sent. Jitter is
-        the difference from the previous packet of the same flow. Quantiles are within 0.55%; all else is exact.
+        Delay is end to end; by `link` it is the time at that port, from arrival to the last bit sent. Jitter
+        is the difference from the flow's previous packet. Quantiles are within 0.55%; all else is exact.
         """
         return self._named(self._tally(by).table())
 
@@ -90,7 +90,7 @@ class Analysis:
         return self._ranking.sort_values(order, ascending=False, kind="stable", ignore_index=True)
 
     def link_trace(self, node: object, next_node: object) -> pd.DataFrame:
-        """Each packet that reached the port, by arrival, with its time there split into parts (null if dropped)."""
+        """Each packet that reached the port, by arrival, with the parts of its delay (null if dropped)."""
         return pd.concat(self.link_batches(node, next_node), ignore_index=True)
 
     def link_batches(self, node: object, next_node: object, by: str = "arrival") -> Iterator[pd.DataFrame]:
@@ -101,7 +101,7 @@ class Analysis:
         return map(self._trace, in_order(pieces, f"{by}_ps"))
 
     def timeline(self, node: object, next_node: object, bins: int = 200) -> pd.DataFrame:
-        """A port's utilisation, queue and loss in equal intervals. The queue leaves out the packet being sent."""
+        """A port's utilisation, queue (less the packet being sent) and loss, in equal intervals."""
         start, end = self._span()
         bins = min(checks.whole("bins", bins, 1, 10**6), end - start)
         edges = np.array([start + (end - start) * edge // bins for edge in range(bins + 1)])
@@ -112,11 +112,11 @@ class Analysis:
         return queues.queue_length_cdf(self._reader.hops(self._reader.port(node, next_node)), *self._span())
 
     def flow_trace(self, flow_id: int) -> pd.DataFrame:
-        """Each hop of each packet of a flow. A delivered packet's parts add up to its delay, to the picosecond."""
+        """Each hop of each packet of a flow. A delivered packet's parts add up to its delay exactly."""
         return pd.concat([self._trace(hops) for hops in self._flow_hops(flow_id)], ignore_index=True)
 
     def flow_breakdown(self, flow_id: int) -> pd.DataFrame:
-        """Per hop: the mean queueing, transmission and propagation of a flow's delivered packets, and its drops.
+        """Per hop: the mean queueing, transmission and propagation of a flow's delivered packets; and drops.
 
         `total_ps` adds up to the flow's mean delay.
         """

@@ -15,13 +15,13 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dqn_sim.analysis.labels import format_rate, format_share, printable
+from dqn_sim.analysis.labels import format_rate, format_share, format_time, printable
 from dqn_sim.analysis.plots import plot_agreement, plot_breakdown, plot_delays, plot_timeline
 from dqn_sim.analysis.questions import Analysis, RunLike, as_analysis, difference
 from dqn_sim.analysis.topology_map import plot_topology
+from dqn_sim.results.accuracy import FIGURES
 from trafficgen.atomic import new_file
 from trafficgen.errors import InputError, InputWarning
-from trafficgen.units import format_time
 
 _ROWS, _TIMELINES = 10, 3
 #: By column: its heading, and how a value reads.
@@ -76,14 +76,21 @@ def _overview(analysis: Analysis) -> Iterator[str]:
     yield _text("p", f"{engine} with seed {run.summary['seed']}: {size}.")
     if analysis.warmup_ps:
         yield _note(f"Packets sent in the first {format_time(analysis.warmup_ps)} are left out.")
-    if not run.summary["irsa_converged"]:
-        yield _note("IRSA did not reach its tolerance, so delays on cyclic routes are less certain.")
-    yield from map(_note, run.summary.get("warnings", ()))
+    yield from (_text("p", note, "aside") for note in run.summary["notes"])
+    yield from map(_note, run.summary["warnings"])
     cards = (
         f"<div>{_text('dt', _COLUMNS[key][0])}{_text('dd', _COLUMNS[key][1](overall[key]))}</div>"
         for key in ("delivered", "dropped", "loss", "mean_delay_ps", "p99_delay_ps", "mean_jitter_ps")
     )
     yield f"<dl>{''.join(cards)}</dl>"
+    for _, worst in analysis.bottlenecks().head(1).iterrows() if analysis.has_hops else ():
+        port, share, busy = (
+            f"{worst['node']} \u2192 {worst['next_node']}",
+            worst["delay_share"],
+            worst["utilisation"],
+        )
+        figures = f"{format_share(share)} of the delay at recorded ports, and is busy {format_share(busy)} of the time"
+        yield _text("p", f"The worst port, {port}, causes {figures}.")
     yield "<h2>Delay by class</h2>"
     yield _table(analysis.delays("class"))
     yield _delay_plots(analysis, "The CDF and tail of delay, by class")
@@ -97,7 +104,9 @@ def _links(analysis: Analysis) -> Iterator[str]:
             yield _note(f"Hops were recorded at {len(nodes)} of the nodes. Only their ports are ranked.")
         ranking = analysis.bottlenecks().head(_ROWS)
         yield _text(
-            "p", "Ports, ranked by their share of all the time that packets spent waiting and being sent."
+            "p",
+            "Ports, ranked by their share of all the time that packets spent waiting and being sent. "
+            "A drop counts as the longest such time.",
         )
         yield _table(ranking)
         colours += ["delay", "loss"] if ranking["dropped"].any() else ["delay"]
@@ -123,7 +132,7 @@ def _links(analysis: Analysis) -> Iterator[str]:
 
 def _flows(analysis: Analysis) -> Iterator[str]:
     yield "<h2>Slowest flows</h2>"
-    slowest = analysis.delays("flow").nlargest(_ROWS, "mean_delay_ps")
+    slowest = analysis.delays("flow").sort_values("mean_delay_ps", ascending=False, kind="stable").head(_ROWS)
     slowest = slowest.merge(analysis.run.flows[["flow_id", "name", "src", "dst"]])
     named = ["name"] if slowest["name"].fillna("").astype(bool).any() else []
     figures = ["delivered", "loss", "mean_delay_ps", "p99_delay_ps", "mean_jitter_ps"]
@@ -145,11 +154,15 @@ def _agreement(estimate: Analysis, truth: Analysis) -> Iterator[str]:
     rows = []
     for cls, figures in difference(truth, estimate).iterrows():
         for key in ("mean_delay_ps", "p99_delay_ps", "mean_jitter_ps", "loss"):
-            (heading, reads), (known, guess, change) = _COLUMNS[key], figures[key]
-            if known or guess:
-                error = f"{change / known:+.2%}" if known > 0 and pd.notna(change) else "-"
-                rows.append((f"class {cls}, {heading}", reads(known), reads(guess), error))
+            (heading, reads), (exact, guess, change) = _COLUMNS[key], figures[key]
+            if exact or guess:
+                error = f"{change / exact:+.2%}" if exact > 0 and pd.notna(change) else "-"
+                rows.append((f"class {cls}, {heading}", reads(exact), reads(guess), error))
     yield _cells(pd.DataFrame(rows, columns=["figure", "DES", "estimate", "error"]), {})
+    if errors := estimate.run.summary.get("errors"):
+        known = [name for name in FIGURES if errors[name] is not None]
+        distances = ", ".join(f"{name.replace('_', ' ')} {errors[name]:.4f}" for name in known)
+        yield _text("p", f"Wasserstein distance across flows, over the DES's mean: {distances or 'none'}.")
     figure = _figure(9.5, 3.2)
     plot_agreement(estimate, truth, axes=figure.subplots(1, 3))
     yield _image(figure, "Each flow's figures, estimated and simulated")
