@@ -135,7 +135,7 @@ def test_a_topology_zoo_file_loads_as_published(write):
         "no rate",
         "no delay",
         "parallel",
-        "self-loop",
+        "to itself",
     ):
         assert remark in notes
 
