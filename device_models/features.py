@@ -29,7 +29,7 @@ class Turns(NamedTuple):
 
 
 def _class_neighbours(periods: Periods) -> tuple[Tensor, Tensor, Tensor]:
-    """Packets sorted by class; and each one's predecessor and successor in its class and period, or itself."""
+    """Packets by class; and each one's predecessor and successor in its class and period, or itself."""
     by_class = periods.cls.argsort(stable=True)
     cell = (periods.cls * len(periods.first) + periods.period)[by_class]
     joins = cell[1:] == cell[:-1]

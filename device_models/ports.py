@@ -85,13 +85,13 @@ class QueuedPorts:
     def serve(self, arrivals: Tensor, *, hold: bool = False) -> Served:
         kernels = self.table.kernels
         rows = kernels.group(self._carried, arrivals, len(self._floor_ps))
-        scanned = kernels.fifo(rows, self._floor_ps, self.table.rate_bps)
-        periods = kernels.contested_periods(rows, scanned)
+        return self._serve(rows, kernels.fifo(rows, self._floor_ps, self.table.rate_bps), hold)
+
+    def _serve(self, rows: Tensor, scanned: Fifo, hold: bool) -> Served:
+        periods = self.table.kernels.contested_periods(rows, scanned)
         start_ps = self.starts(rows, scanned, periods, hold) if len(periods.row) else scanned.start_ps
         self._last = rows, scanned, start_ps
-        return Served(
-            rows, start_ps + scanned.transmit_ps, start_ps.masked_fill(start_ps < self.committed_ps, NEVER)
-        )
+        return Served(rows, start_ps + scanned.transmit_ps, start_ps.masked_fill(rows[:, MARK] < 0, NEVER))
 
     def commit(self, until_ps: int) -> None:
         self._carried, self._floor_ps = self.table.kernels.carry_over(
@@ -116,6 +116,11 @@ class WeightedPorts(QueuedPorts):
         self._predicted: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
         self._by_packet: tuple[Tensor, Tensor] | None = None
 
+    def serve(self, arrivals: Tensor, *, hold: bool = False) -> Served:
+        if not hold:
+            self._predicted = self._by_packet = None
+        return super().serve(arrivals, hold=hold)
+
     def starts(self, rows: Tensor, scanned: Fifo, periods: Periods, hold: bool) -> Tensor:
         kernels = self.table.kernels
         mark = rows[:, MARK].index_select(0, periods.row)
@@ -125,7 +130,7 @@ class WeightedPorts(QueuedPorts):
             order = kernels.resequence(periods, self._held(rows, scanned, periods), pinned)
         else:
             middle, order = self.model.predict(periods, self.shares(rows, periods), pinned, kernels)
-            self._predicted, self._by_packet = (rows, periods.row, scanned.busy_since_ps, middle), None
+            self._predicted = rows, periods.row, scanned.busy_since_ps, middle
         return kernels.lay_out(periods, order, scanned.start_ps)
 
     def shares(self, rows: Tensor, periods: Periods) -> Shares:

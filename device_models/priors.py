@@ -100,7 +100,7 @@ def _clamped_sums(add: Tensor, low: Tensor, high: Tensor, longest: int) -> Tenso
 
 
 def _fluid_finish(periods: Periods, period: Tensor, weight: Tensor) -> Tensor:
-    """On the busy clock. The fluid moves in steps, from one arrival or packet's length of time to the next."""
+    """On the busy clock. The fluid moves in steps, which end at arrivals and at FIFO's departures."""
     packets, classes = len(period), int(periods.cls.max()) + 1
     then, event = torch.cat([periods.transmit.cumsum(0), periods.arrival]).sort(stable=True)
     packet, now = event % packets, before(then)

@@ -177,11 +177,12 @@ class SchedulerModel:
         greatest packet size."""
         found = []
         if switch.weights:
+            spread = max(switch.weights) / min(switch.weights)
             found += [
-                ("weight_ratio", "the ratio of the largest weight to the smallest", max(switch.weights) / min(switch.weights)),
+                ("weight_ratio", "the ratio of the largest weight to the smallest", spread),
                 ("turn_packets", "the packets in a round-robin turn", turn_packets(switch, sizes[1])),
                 ("size_ratio", "the ratio of the largest packet to the smallest", sizes[2] / sizes[0]),
-            ]  # fmt: skip
+            ]
             if not switch.can_drop:
                 found.append(("load", "the load on a weighted port with no buffer limit", load))
         if switch.red:

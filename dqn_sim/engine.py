@@ -53,6 +53,7 @@ class Engine(Protocol):
     def advance(self, packets: Packets, until_ps: int) -> Records:
         """Take the next packets, numbered on from the last, and run up to but not including `until_ps`.
 
-        No later packet may be sent before `until_ps`. With NEVER, the network drains.
+        No later packet may be sent before `until_ps`. Records may come in a later call. With NEVER, the
+        network drains and all have come.
         """
         ...

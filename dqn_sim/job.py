@@ -73,8 +73,9 @@ class Job:
         doubts = self._doubts(models, tally)
         if not convergence.converged:
             doubts.append(
-                f"IRSA missed its tolerance of {self.irsa.tolerance:g}: in some window {convergence.residual:.1%} of arrivals still moved "
-                f"at sweep {self.irsa.max_sweeps}. The trace joins up, but is less accurate; raise irsa.max_sweeps"
+                f"IRSA missed its tolerance of {self.irsa.tolerance:g}: in some window "
+                f"{convergence.residual:.1%} of arrivals still moved at sweep {self.irsa.max_sweeps}. "
+                "The trace joins up, but is less accurate; raise irsa.max_sweeps"
             )
         summary = {
             "format_version": FORMAT_VERSION,

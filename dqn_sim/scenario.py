@@ -79,8 +79,8 @@ class Scenario:
                 port = next(port for port in routes.table[routes.first[flow] :] if weights[port] <= cls)
                 raise InputError(
                     f"class {cls} (flow {self.workload.flow_id[flow]}) has no weight at node "
-                    f'"{network.names[network.node[port]]}", which has {weights[port]}; give switch.weights one '
-                    "per class"
+                    f'"{network.names[network.node[port]]}", which has {weights[port]}; '
+                    "give switch.weights one per class"
                 )
             longest_ps += (chunk.size * ps_per_byte[chunk.flow]).sum()
             if chunk.time_ps[-1] + longest_ps > _CLOCK_LIMIT_PS:

@@ -28,9 +28,6 @@ from trafficgen import atomic, checks
 from trafficgen.errors import InputError, InputWarning
 from trafficgen.packets import Traffic
 
-#: Packets per window and rank. On a CPU a window should stay in the cache, and a GPU wants far more.
-_WINDOW = {"cpu": 2**15, "cuda": 2**21}
-
 
 def simulate(
     graph: nx.Graph,
@@ -51,12 +48,12 @@ def simulate(
     irsa: Irsa | None = None,
     progress: Progress | None = None,
 ) -> Run:
-    """Run `traffic` over `graph`, whose switches behave as `switch` (FIFO by default) unless they set their own.
+    """Run `traffic` over `graph`, whose switches behave as `switch` (FIFO by default) or as they say.
 
     `engine` is `learned` or `des`. `routes` gives node lists by (src, dst) or flow id; other flows take a
-    shortest path, by the edge attribute `route_weight` if given. Results stay in memory, or stream to the folder
-    `out`. `record="packets"` leaves out the hop table, and `record_nodes` limits it. `window` is the packets
-    sent per step, and `progress(stage, done, total)` is called after each. Raises InputError or RunError.
+    shortest path, by the edge attribute `route_weight` if given. Results stay in memory, or stream to the
+    folder `out`. `record="packets"` leaves out the hop table, and `record_nodes` limits it. `window` is the
+    packets sent per step; `progress(stage, done, total)` is called after each. Raises InputError or RunError.
     """
     engine = checks.choice("engine", engine, ("learned", "des"))
     shards = checks.whole("shards", shards, 1, MAX_RANKS)
@@ -74,11 +71,7 @@ def simulate(
     network, sites = with_boxes(Network.from_graph(graph, switch), engine)
     recorded = _recorded(network, record, record_nodes)
     scenario = Scenario.build(network, traffic, seed, routes, route_weight, sites)
-    window = (
-        max(_WINDOW[device], 16 * network.ports) * shards
-        if window is None
-        else checks.whole("window", window, 1)
-    )
+    window = default_window(network, device) * shards if window is None else checks.whole("window", window, 1)
     job = Job(scenario, engine, accelerator, irsa or Irsa(), window, recorded, None)
 
     with _folder(out if leads else None, overwrite, needed=shards > 1) as folder:
@@ -92,6 +85,11 @@ def simulate(
     for doubt in summary["warnings"] if leads else ():
         warnings.warn(doubt, InputWarning, stacklevel=2)
     return Run(summary, None if out is None else Path(out).absolute(), tables)
+
+
+def default_window(network: Network, device: str) -> int:
+    """Packets per window and rank. On a CPU a window should stay in the cache, and a GPU wants far more."""
+    return max(2**15 if device == "cpu" else 2**21, 16 * network.ports)
 
 
 def _device(engine: str, accelerator: str, ranks: int) -> str:

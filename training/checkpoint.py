@@ -53,9 +53,8 @@ class Checkpoint:
             raise InputError(f"{self.file}: has format version {version}; upgrade dqn-sim, or {advice}")
         for key, value in self.settings.items():
             if settings.get(key) != value:
-                raise InputError(
-                    f"{self.file}: was made with {key}={settings.get(key)}, not {value}; repeat that, or {advice}"
-                )
+                made = f"was made with {key}={settings.get(key)}, not {value}"
+                raise InputError(f"{self.file}: {made}; repeat that, or {advice}")
         return step, parts
 
     def restore(self, network: nn.Module, optimiser: Optimizer) -> int:

@@ -71,7 +71,8 @@ def _from_des(settings: Settings, data: Settings, out: Path, options: Settings) 
     stages, training = ("priors", "network", "sec"), card["training"]
     resumed = f", resumed at step {training['resumed_at_step']:,}" if training["resumed_at_step"] else ""
     lines = [
-        f"Trained {card['network']['parameters']:,} parameters for {training['steps']:,} steps in {training['seconds']:,} s{resumed}.",
+        f"Trained {card['network']['parameters']:,} parameters for {training['steps']:,} steps "
+        f"in {training['seconds']:,} s{resumed}.",
         "Per-packet error at one port, on unseen streams:",
         "       priors  + network  + SEC",
     ]

@@ -8,7 +8,7 @@ from trafficgen import checks
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """`streams` scenarios of `packets` packets are simulated, and a `network` learns from them for `steps`."""
+    """A `network` learns for `steps` from `streams` simulated scenarios of `packets` packets each."""
 
     network: str = "bilstm"
     width: int = 32

@@ -246,9 +246,9 @@ def _attend(
 @njit(cache=True, _nrt=False, nogil=True)
 def _forward(
     features: Singles, begin: Ints, end: Ints, keep: Ints, keep_end: Ints, answers: Singles,
-    embed: Singles, attend: Singles, hidden: Singles, output: Singles, gate_layer: Singles, recurrent: Singles,
-    inputs: Singles, joined: Singles, gates: Singles, projected: Singles, last: Singles, keys: Singles,
-    scores: Singles,
+    embed: Singles, attend: Singles, hidden: Singles, output: Singles, gate_layer: Singles,
+    recurrent: Singles, inputs: Singles, joined: Singles, gates: Singles, projected: Singles, last: Singles,
+    keys: Singles, scores: Singles,
 ) -> None:  # fmt: skip
     width, columns = embed.shape[1], features.shape[1]
     for chunk in range(len(begin)):

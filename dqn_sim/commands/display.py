@@ -51,38 +51,49 @@ def print_run(run: Run) -> None:
     summary = run.summary
     for note in summary["notes"]:
         print(plain(note))
+    engine = "DES" if summary["engine"] == "des" else "learned engine"
     print(
-        f"{summary['packets']:,} packets ({summary['bytes']:,} bytes) made {summary['packet_hops']:,} hops in "
-        f"{summary['engine_seconds']:.3g} s of the {'DES' if summary['engine'] == 'des' else 'learned engine'}."
+        f"{summary['packets']:,} packets ({summary['bytes']:,} bytes) made {summary['packet_hops']:,} hops "
+        f"in {summary['engine_seconds']:.3g} s of the {engine}."
     )
     if summary["engine"] != "des":
-        print(
-            f"IRSA {'converged' if summary['irsa_converged'] else 'did not converge'}; sweeps per window: at most {summary['irsa_iterations']}."
-        )
-    groups = [("all", summary)] + [
-        (each["class"], each) for each in summary["classes"] if len(summary["classes"]) > 1
-    ]
-    times = ("mean_delay_ps", "p99_delay_ps", "max_delay_ps", "mean_jitter_ps")
+        outcome = "converged" if summary["irsa_converged"] else "did not converge"
+        print(f"IRSA {outcome}; sweeps per window: at most {summary['irsa_iterations']}.")
+    classes = summary["classes"] if len(summary["classes"]) > 1 else []
     print_table(
-        "Delay, jitter and loss", ("class", "delivered", "loss", "mean delay", "p99 delay", "max delay", "mean jitter"),
-        ((name, f"{each['delivered']:,}", _share(each["loss"]), *(format_time(each[key]) for key in times)) for name, each in groups),
-    )  # fmt: skip
+        "Delay, jitter and loss",
+        ("class", "delivered", "loss", "mean delay", "p99 delay", "max delay", "mean jitter"),
+        map(_class_row, [summary, *classes]),
+    )
     print_table(
-        "Slowest flows", ("flow", "packets", "dropped", "mean delay", "max delay"),
-        (
-            (f"{each['flow_id']}: {each['src']} -> {each['dst']}", f"{each['packets']:,}", f"{each['dropped']:,}",
-             format_time(each["mean_delay_ps"]), format_time(each["max_delay_ps"]))
-            for each in _top(run, "flows", "mean_delay_ps")
-        ),
-    )  # fmt: skip
+        "Slowest flows",
+        ("flow", "packets", "dropped", "mean delay", "max delay"),
+        map(_flow_row, _top(run, "flows", "mean_delay_ps")),
+    )
     print_table(
-        "Busiest ports", ("port", "utilisation", "dropped", "mean wait", "max wait"),
-        (
-            (f"{each['node']} -> {each['next_node']}", _share(each["utilisation"]), f"{each['dropped']:,}",
-             format_time(each["mean_wait_ps"]), format_time(each["max_wait_ps"]))
-            for each in _top(run, "links", "utilisation")
-        ),
-    )  # fmt: skip
+        "Busiest ports",
+        ("port", "utilisation", "dropped", "mean wait", "max wait"),
+        map(_port_row, _top(run, "links", "utilisation")),
+    )
+
+
+def _times(row: Mapping[str, Any], *names: str) -> list[str]:
+    return [format_time(row[f"{name}_ps"]) for name in names]
+
+
+def _class_row(row: Mapping[str, Any]) -> list[object]:
+    times = _times(row, "mean_delay", "p99_delay", "max_delay", "mean_jitter")
+    return [row.get("class", "all"), f"{row['delivered']:,}", _share(row["loss"]), *times]
+
+
+def _flow_row(row: Mapping[str, Any]) -> list[str]:
+    name = f"{row['flow_id']}: {row['src']} -> {row['dst']}"
+    return [name, f"{row['packets']:,}", f"{row['dropped']:,}", *_times(row, "mean_delay", "max_delay")]
+
+
+def _port_row(row: Mapping[str, Any]) -> list[str]:
+    name = f"{row['node']} -> {row['next_node']}"
+    return [name, _share(row["utilisation"]), f"{row['dropped']:,}", *_times(row, "mean_wait", "max_wait")]
 
 
 def print_errors(errors: Mapping[str, Any]) -> None:

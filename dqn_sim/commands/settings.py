@@ -111,7 +111,7 @@ def _command_line(arguments: list[str]) -> tuple[list[str], list[str]]:
 
 
 def read_command_line(config: str) -> tuple[list[Settings], bool]:
-    """The settings of each run asked for (none after `--help`), and whether it is a sweep. Raises InputError."""
+    """The settings of each run (none after `--help`), and whether it is a sweep. Raises InputError."""
     flags, overrides = _command_line(sys.argv[1:])
     sweeping, runs = bool({"-m", "--multirun"} & set(flags)), []
     argv, asked = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
@@ -185,7 +185,8 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} must be given"
     if isinstance(error, OverrideParseException):
-        return f"cannot read {error.override}: write key=value, with quotes inside for odd text, as in \"key='a(b)'\""
+        advice = "write key=value, with quotes inside for odd text, as in \"key='a(b)'\""
+        return f"cannot read {error.override}: {advice}"
     if isinstance(error, MissingConfigException) and "/" in (error.missing_cfg_file or ""):
         group, option = str(error.missing_cfg_file).split("/", 1)
         options = [each for each in error.options or () if not each.startswith("_")]

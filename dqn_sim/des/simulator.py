@@ -54,7 +54,7 @@ class Simulator:
             self.make_room()
 
     def run(self, until_ps: int = NEVER) -> bool:
-        """Run up to but not including `until_ps`. True if a watched packet, the last of `ends`, came first."""
+        """Run until just before `until_ps`. True if a watched packet, the last of `ends`, came first."""
         while True:
             reason = loop.run(
                 self.clock, self.events, self.packets, self.ports, self.queues, self.routes.table, self.feed,

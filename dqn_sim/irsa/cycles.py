@@ -1,8 +1,8 @@
 """Ports that feed each other in a cycle, solved by sweeps over short windows of time.
 
-A sweep serves a guess at the arrivals, and its departures are the next guess. Up to the first arrival on which
-two guesses differ, causes and effects agree, so that much is committed. A packet takes time to send, so every
-sweep gains ground, and the trace always joins up, wherever the network's outputs were last refreshed.
+A sweep serves a guess at the arrivals, and its departures are the next guess. Up to the first arrival on
+which two guesses differ, causes and effects agree, so that much is committed. A packet takes time to send, so
+every sweep gains ground, and the trace always joins up, wherever the network's outputs were last refreshed.
 """
 
 from collections.abc import Mapping
@@ -16,10 +16,11 @@ from device_models.kernels import Kernels
 from device_models.stream import MARK, NEVER, PORT, TIME, Ports, Served
 from dqn_sim.engine import Convergence, Irsa
 from dqn_sim.peers import Peers
+from trafficgen.packets import Ints
 
 #: Windows are sized to take about this many sweeps: fewer waste calls, and more waste work on bad guesses.
 _SWEEPS = 12
-#: The most arrivals from outside the cycle in one window.
+#: The most arrivals that a window begins with.
 _MOST_ARRIVALS = 2**16
 
 
@@ -28,7 +29,7 @@ def _where(rows: Tensor, wanted: Tensor) -> Tensor:
 
 
 class Cycle:
-    """`lane` gives each port's key in `lanes`, and `rank` its owner, or `peers.size` if it is not in the cycle."""
+    """`lane` gives each port's key in `lanes`, and `rank` its owner, or `peers.size` outside the cycle."""
 
     def __init__(
         self, lanes: Mapping[int, Ports], lane: Tensor, rank: Tensor, wiring: Wiring, kernels: Kernels,
@@ -38,30 +39,43 @@ class Cycle:
         self._peers, self._irsa, self._convergence, self._holds = peers, irsa, convergence, holds
         self._now_ps, self._span_ps, self._next_start_ps = 0, 10**6, NEVER
 
-    def run(self, arrivals: Tensor, until_ps: int) -> Crossed:
-        """Solve up to `until_ps`. The rows that come back are for later ports, or for later times."""
+    def run(self, arrivals: Tensor, known_ps: int) -> tuple[Crossed, int]:
+        """Solve the windows that end by `known_ps`, before which all `arrivals` are given.
+
+        The rows that come back are for later ports, or to be offered again. With them comes the time before
+        which no more will leave. Windows follow from the packets alone, however those are handed in.
+        """
         arrivals = arrivals[arrivals[:, TIME].argsort(stable=True)]
         times, coming, done = arrivals[:, TIME].cpu().contiguous().numpy(), arrivals[:0], []
-        while self._now_ps < until_ps:
-            soonest_ps = min(
-                [NEVER, *times[:1].tolist(), *([int(coming[:, TIME].min())] if len(coming) else [])]
-            )
-            crowded_ps = int(times[_MOST_ARRIVALS]) + 1 if len(times) > _MOST_ARRIVALS else NEVER
-            pooled = self._peers.pool(np.array([soonest_ps, crowded_ps, self._next_start_ps])).min(0).tolist()
-            begin_ps = min(pooled[0], pooled[2])
-            end_ps = min(until_ps, begin_ps + self._span_ps, pooled[1])
+        while True:
+            inner = coming[:, TIME].cpu().numpy()
+            soonest_ps = min(self._next_start_ps, times[:1].min(initial=NEVER), inner.min(initial=NEVER))
+            begin_ps = int(self._peers.pool(np.array([soonest_ps])).min())
+            if (
+                begin_ps >= known_ps
+                or (end_ps := self._window_end(times, inner, begin_ps, known_ps)) > known_ps
+            ):
+                break
             count, due = int(np.searchsorted(times, end_ps)), coming[:, TIME] < end_ps
             left = self._window(torch.cat([arrivals[:count], _where(coming, due)]), begin_ps, end_ps, done)
             arrivals, times, coming = arrivals[count:], times[count:], torch.cat([_where(coming, ~due), left])
-        rows, hops, ends = zip(
-            *done, (coming, coming.new_zeros((4, 0)), coming.new_zeros((6, 0))), strict=True
-        )
-        return Crossed(torch.cat(rows), torch.cat(hops, 1), torch.cat(ends, 1))
+        rest = Crossed(torch.cat([coming, arrivals]), coming.new_zeros((4, 0)), coming.new_zeros((6, 0)))
+        rows, hops, ends = zip(*done, rest, strict=True)
+        return Crossed(torch.cat(rows), torch.cat(hops, 1), torch.cat(ends, 1)), min(begin_ps, known_ps)
+
+    def _window_end(self, times: Ints, inner: Ints, begin_ps: int, known_ps: int) -> int:
+        while self._span_ps > 1:
+            end_ps = min(known_ps, begin_ps + self._span_ps)
+            count = np.searchsorted(times, end_ps) + np.count_nonzero(inner < end_ps)
+            if self._peers.pool(np.array([count])).sum() <= _MOST_ARRIVALS:
+                break
+            self._span_ps //= 2
+        return min(NEVER, begin_ps + self._span_ps)
 
     def _window(self, known: Tensor, begin_ps: int, end_ps: int, done: list[Crossed]) -> Tensor:
-        """Commit up to `end_ps`, or less if that takes too long. Returns the certain arrivals still to come."""
+        """Commit up to `end_ps`, or less if that takes too long. Returns the certain arrivals left."""
         kernels, peers, guess, hold, sweeps = self._kernels, self._peers, known[:0], False, 0
-        whole, most = begin_ps + self._span_ps == end_ps, 1
+        cut_short, most = False, 1
         while self._now_ps < end_ps:
             offered = torch.cat([known, guess])
             offered = _where(offered, offered[:, TIME] < end_ps)
@@ -89,8 +103,8 @@ class Cycle:
                     self._convergence.converged &= residual <= self._irsa.tolerance
             if sweeps % (2 * _SWEEPS) == 0 and self._now_ps < end_ps:
                 end_ps = min(end_ps, self._now_ps + (self._now_ps - begin_ps) // 2)
-                self._span_ps, whole = max(1, (end_ps - begin_ps) // 2), False
-        if whole:
+                self._span_ps, cut_short = max(1, (end_ps - begin_ps) // 2), True
+        if not cut_short:
             self._span_ps = min(NEVER // 2, int(self._span_ps * min(2.0, (_SWEEPS / sweeps) ** 0.5)) + 1)
         waiting = served.settled_ps[served.settled_ps >= self._now_ps]
         self._next_start_ps = int(waiting.min()) if len(waiting) else NEVER

@@ -10,6 +10,7 @@ import torch
 from device_models.admission import Buffered, admission_rules
 from device_models.kernels import Kernels, kernels_for
 from device_models.library import load_model
+from device_models.patience import Patience, PatientPorts
 from device_models.ports import FifoPorts, PortTable, PriorityPorts, WeightedPorts
 from device_models.scheduler_model import SchedulerModel
 from device_models.stream import Ports
@@ -48,8 +49,8 @@ class Devices:
     def _rules(self) -> Any:
         return admission_rules(self._network.rate_bps, self._network.ports_by_switch)
 
-    def ports(self, kind: int) -> Ports:
-        """Idle ports of this kind."""
+    def ports(self, kind: int, patience: Patience | None = None) -> Ports:
+        """Idle ports of this kind. With `patience`, weighted ones wait for their busy periods to end."""
         switch = self._examples[kind]
         model: Any = self.models.get(switch.model)
         if model is not None and not isinstance(model, SchedulerModel):
@@ -58,11 +59,11 @@ class Devices:
         if switch.kind in (FIFO, SP):
             inner = (FifoPorts if switch.kind == FIFO else PriorityPorts)(self.table)
         else:
-            inner = self.weighted(model if self.device.type == "cpu" else model.to(self.device))
+            inner = self.weighted(model if self.device.type == "cpu" else model.to(self.device), patience)
         return Buffered(inner, self.table, self._rules, model.red, self._seed) if switch.can_drop else inner
 
-    def weighted(self, model: SchedulerModel) -> Ports:
-        return WeightedPorts(self.table, model)
+    def weighted(self, model: SchedulerModel, patience: Patience | None) -> Ports:
+        return PatientPorts(self.table, model, patience) if patience else WeightedPorts(self.table, model)
 
     def is_learned(self, kind: int) -> bool:
         """Whether a network's outputs bear on the order or timing of these ports."""

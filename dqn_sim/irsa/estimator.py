@@ -1,6 +1,6 @@
 """The forward pass over a whole network: level by level, in one batch per kind of port."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from device_models.compiled.forwarding import new_rows
 from device_models.forwarding import Crossed, Wiring
+from device_models.patience import Patience
 from device_models.stream import Ports
 from dqn_sim.engine import Convergence, Irsa, Records
 from dqn_sim.irsa.cycles import Cycle
@@ -22,18 +23,24 @@ from trafficgen.packets import Ints, Packets
 
 #: With fewer rows in a stage, waking threads costs more than it gains.
 _THREADED_ROWS = 4096
+#: A busy period is waited for until this many more packets were sent: in all, or per port if that is more.
+_PATIENCE_PACKETS, _PATIENCE_PER_PORT = 2**18, 64
+
+#: A lane's onward rows by pile, its hops and its ends.
+_Dealt = tuple[dict[int, Tensor], Tensor, Tensor]
 
 
 @dataclass(frozen=True)
 class _Stage:
     lanes: dict[int, Ports]
+    patience: dict[int, Patience]
     cycle: Cycle | None
     #: Whether any rank feeds another's ports here.
     imports: bool
 
 
 def _pieces(levels: Levels, flows: Ints, count: int) -> Ints:
-    """Per port, one of `count` pieces of its stage that about equally many flows cross. A cycle stays whole."""
+    """Per port, one of `count` pieces of its stage with about equally many flows. A cycle stays whole."""
     piece = np.zeros_like(flows)
     for stage in np.flatnonzero(~levels.cyclic) if count > 1 else ():
         own = flows[ports := levels.stage == stage]
@@ -44,8 +51,9 @@ def _pieces(levels: Levels, flows: Ints, count: int) -> Ints:
 class Estimator:
     """The learned engine. With `peers`, this rank solves only the ports that `owner` gives it.
 
-    Rows wait in piles: one per lane (a thread's share of a stage's ports of one kind), one per rank, and one for those that
-    arrive after the window.
+    Rows wait in piles: one per lane (a thread's share of a stage's ports of one kind), one per rank, and
+    one for those that arrive after the window. A stage may lag behind the window, to wait for a busy period
+    to end or for all of a cycle's own window; later stages then lag as well.
     """
 
     def __init__(
@@ -65,6 +73,10 @@ class Estimator:
         devices = devices or Devices(network, seed)
         self._routes, self._peers, self._kernels = routes, peers or Peers(), devices.table.kernels
         self._none, self._numbered = devices.table.no_rows(), 0
+        self._most_lag = max(_PATIENCE_PACKETS, _PATIENCE_PER_PORT * network.ports)
+        self._one_pile = torch.zeros_like(devices.table.context)
+        #: Recent windows: how many packets were sent before each, and when it began.
+        self._recent = deque([(0, 0)])
         self._piles: defaultdict[int, list[Tensor]] = defaultdict(list)
         self._wiring = Wiring(self._tensor(routes.table), self._tensor(network.delay_ps))
         owner = np.zeros(network.ports, np.int64) if owner is None else owner
@@ -86,7 +98,8 @@ class Estimator:
         self._stages = []
         for stage, cyclic in enumerate(levels.cyclic):
             own = np.flatnonzero(lanes[:, 0] == stage).tolist()
-            ports, cycle = {each: devices.ports(lanes[each, 1]) for each in own}, None
+            patience = {} if cyclic else {each: Patience() for each in own}
+            ports, cycle = {each: devices.ports(lanes[each, 1], patience.get(each)) for each in own}, None
             if cyclic:
                 inside = levels.stage == stage
                 cycle = Cycle(
@@ -94,37 +107,54 @@ class Estimator:
                     self._wiring, self._kernels, self._peers, irsa or Irsa(), self.convergence,
                     holds=any(devices.is_learned(lanes[each, 1]) for each in own),
                 )  # fmt: skip
-            self._stages.append(_Stage(ports, cycle, stage in imports))
+            self._stages.append(_Stage(ports, patience, cycle, stage in imports))
 
     def advance(self, packets: Packets, until_ps: int) -> Records:
         """See `Engine`. Every rank is given all packets, and returns the records of its own ports."""
+        while len(self._recent) > 1 and self._numbered - self._recent[0][0] > self._most_lag:
+            self._recent.popleft()
         for rows in (self._take(self._late), self._enter(packets)):
             self._post(self._deal(rows, until_ps))
-        hops, ends = [np.zeros((4, 0), np.int64)], [np.zeros((6, 0), np.int64)]
+        self._recent.append((self._numbered, until_ps))
+        hops, ends, known_ps = [np.zeros((4, 0), np.int64)], [np.zeros((6, 0), np.int64)], until_ps
         for stage in self._stages:
             if stage.imports:
                 parcels = {rank: self._take(self._first_rank + rank) for rank in range(self._peers.size)}
                 self._post(self._deal(self._peers.trade(parcels, self._none), until_ps))
-            for piles, own_hops, own_ends in self._solve(stage, until_ps):
+            if stage.imports or stage.cycle:
+                known_ps = int(self._peers.pool(np.array([known_ps])).min())
+            if stage.cycle:
+                arrivals = self._join([self._take(lane) for lane in stage.lanes])
+                crossed, known_ps = stage.cycle.run(arrivals, known_ps)
+                solved = [self._dealt(crossed, until_ps)]
+            else:
+                solved = self._solve(stage, known_ps, until_ps)
+                known_ps = min([known_ps, *(each.held_ps for each in stage.patience.values())])
+            for piles, own_hops, own_ends in solved:
                 self._post(piles)
                 hops.append(own_hops.cpu().numpy())
                 ends.append(own_ends.cpu().numpy())
         return Records(np.concatenate(hops, axis=1), np.concatenate(ends, axis=1))
 
-    def _solve(self, stage: _Stage, until_ps: int) -> list[tuple[dict[int, Tensor], Tensor, Tensor]]:
-        def dealt(crossed: Crossed) -> tuple[dict[int, Tensor], Tensor, Tensor]:
-            return self._deal(crossed.rows, until_ps), crossed.hops, crossed.ends
+    def _solve(self, stage: _Stage, known_ps: int, until_ps: int) -> list[_Dealt]:
+        """Up to `known_ps`, before which all of the stage's arrivals are known."""
 
-        def solve(lane: int) -> tuple[dict[int, Tensor], Tensor, Tensor]:
-            served = stage.lanes[lane].serve(self._take(lane))
-            stage.lanes[lane].commit(until_ps)
-            return dealt(self._kernels.cross_links(served, self._wiring, until_ps))
+        def solve(lane: int) -> _Dealt:
+            arrivals, patience = self._take(lane), stage.patience[lane]
+            if known_ps < until_ps and len(arrivals):
+                parts = self._kernels.deal(arrivals, self._one_pile, 1, known_ps)
+                arrivals, self._piles[lane] = parts.get(0, self._none), [parts[1]] if 1 in parts else []
+            patience.known_ps, patience.oldest_ps = known_ps, self._recent[0][1]
+            served = stage.lanes[lane].serve(arrivals)
+            stage.lanes[lane].commit(known_ps)
+            return self._dealt(self._kernels.cross_links(served, self._wiring, known_ps), until_ps)
 
-        if stage.cycle:
-            return [dealt(stage.cycle.run(self._join([self._take(lane) for lane in stage.lanes]), until_ps))]
         rows = sum(len(part) for lane in stage.lanes for part in self._piles.get(lane, ()))
         threaded = self._threads > 1 and rows >= _THREADED_ROWS
         return list((thread_pool(self._threads).map if threaded else map)(solve, stage.lanes))
+
+    def _dealt(self, crossed: Crossed, until_ps: int) -> _Dealt:
+        return self._deal(crossed.rows, until_ps), crossed.hops, crossed.ends
 
     def _enter(self, packets: Packets) -> Tensor:
         number = np.arange(self._numbered, self._numbered + len(packets))

@@ -30,7 +30,8 @@ class Run:
         self.summary, self.path, self._tables = summary, path, tables
 
     def __repr__(self) -> str:
-        return f"<Run of {self.summary['packets']:,} packets, {self.summary['dropped']:,} dropped, in {self.path or 'memory'}>"
+        counts = f"{self.summary['packets']:,} packets, {self.summary['dropped']:,} dropped"
+        return f"<Run of {counts}, in {self.path or 'memory'}>"
 
     def dataset(self, name: str) -> "ds.Dataset":
         """A table as a pyarrow dataset, to filter or stream one that is larger than memory."""
@@ -75,7 +76,8 @@ class Run:
 
     @cached_property
     def links(self) -> "pd.DataFrame":
-        """node, next_node, rate_bps, delay_ps, packets, dropped, bytes, utilisation, mean_wait_ps, max_wait_ps"""
+        """node, next_node, rate_bps, delay_ps, packets, dropped, bytes, utilisation, mean_wait_ps,
+        max_wait_ps"""
         return self._frame("links")
 
     @cached_property

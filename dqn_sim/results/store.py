@@ -20,7 +20,7 @@ def plain(table: pa.Table) -> pa.Table:
 
 
 class Store:
-    """With a `folder`, table `name` goes to `name.parquet`; or, with a `part`, to a file in a folder so named."""
+    """With a `folder`, table `name` goes to `name.parquet`: a file, or with a `part` a folder of them."""
 
     def __init__(self, folder: Path | None, part: int | None = None) -> None:
         self._folder, self._part = folder, part
@@ -59,10 +59,11 @@ class Store:
                 path.mkdir(exist_ok=True)
                 path /= f"part-{self._part}.parquet"
             rising = [column for column in rows.column_names if column in _RISING]
+            names = [each.name for each in rows.schema if pa.types.is_dictionary(each.type)]
+            numbers = [each.name for each in rows.schema if each.type == pa.int64()]
             # Without Arrow's own schema in the file, coded names are read back as ordinary strings.
             self._writers[name] = pq.ParquetWriter(
                 path, rows.schema, store_schema=False, compression="none", write_statistics=rising,
-                use_dictionary=[column for column in rows.column_names if column in ("src", "dst", "node", "next_node")],
-                column_encoding={each.name: "DELTA_BINARY_PACKED" for each in rows.schema if each.type == pa.int64()},
+                use_dictionary=names, column_encoding=dict.fromkeys(numbers, "DELTA_BINARY_PACKED"),
             )  # fmt: skip
         self._writers[name].write_table(rows)

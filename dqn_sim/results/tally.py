@@ -43,8 +43,8 @@ class Tally:
     def add_ends(self, ends: Ints, flow_of_cursor: Ints) -> None:
         """`ends` must come in order of packet id, from call to call as well."""
         _add_ends(
-            ends, flow_of_cursor, self.flows, self.classes, self.flow_max_ps, self.class_max_ps, self.histograms,
-            self.extremes, self._last_delay_ps,
+            ends, flow_of_cursor, self.flows, self.classes, self.flow_max_ps, self.class_max_ps,
+            self.histograms, self.extremes, self._last_delay_ps,
         )  # fmt: skip
         self.offered_bytes[0] += ends[2].sum()
 

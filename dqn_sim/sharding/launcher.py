@@ -18,6 +18,7 @@ from trafficgen.errors import InputError, RunError
 MAX_RANKS = 1024
 #: How long to wait for the real cause, once a rank has reported that another is gone.
 _GRACE_SECONDS = 3
+_RANK_PROGRAM = (sys.executable, "-P", "-m", "dqn_sim.sharding.rank")
 
 
 def torchrun_ranks() -> int:
@@ -62,7 +63,7 @@ def run_ranks(
             for rank in range(ranks):
                 # In a session of their own, ranks leave Ctrl-C to this process.
                 children.append(subprocess.Popen(
-                    [sys.executable, "-P", "-m", "dqn_sim.sharding.rank", folder, accelerator, str(scrap or folder)],
+                    [*_RANK_PROGRAM, folder, accelerator, str(scrap or folder)],
                     env=defaults | dict(os.environ) | sizes | {"RANK": str(rank), "LOCAL_RANK": str(rank)},
                     stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True,
                 ))  # fmt: skip

@@ -29,25 +29,34 @@ class Partition(NamedTuple):
     cut: float
 
 
+class Work:
+    """What each port has to do, given how much each flow sends, in any unit."""
+
+    def __init__(self, scenario: Scenario, per_flow: Floats) -> None:
+        network, routes = scenario.network, scenario.routes
+        stage = order_ports(routes, network.ports).stage
+        learned = np.array([bool(each.weights or each.model) for each in network.switches])[network.node]
+        self.levels = [np.flatnonzero(stage == each) for each in range(stage.max() + 1)]
+        self.flow = feeds(routes, network.ports, per_flow).tocoo()
+        self.traffic = routes.per_port(per_flow, network.ports)
+        self.cost = self.traffic * (1 + _NETWORK_COST * learned * scenario.load.clip(max=1))
+
+    def rate(self, owner: Ints) -> Partition:
+        slowest = sum(np.bincount(owner[ports], self.cost[ports]).max() for ports in self.levels)
+        cut = self.flow.data[owner[self.flow.row] != owner[self.flow.col]].sum() / self.traffic.sum()
+        return Partition(owner.copy(), float(self.cost.sum() / slowest), float(cut))
+
+
 def partition(scenario: Scenario, ranks: int) -> Partition:
-    network, routes, offered = scenario.network, scenario.routes, scenario.workload.offered_bps
-    stage, flow = order_ports(routes, network.ports).stage, feeds(routes, network.ports, offered).tocoo()
-    weighted = np.array([bool(switch.weights) for switch in network.switches])[network.node]
-    traffic = routes.per_port(offered, network.ports)
-    work = traffic * (1 + _NETWORK_COST * weighted * scenario.load.clip(max=1))
-    levels = [np.flatnonzero(stage == each) for each in range(stage.max() + 1)]
+    network, expected = scenario.network, Work(scenario, scenario.workload.offered_bps)
+    levels, flow, traffic, work = expected.levels, expected.flow, expected.traffic, expected.cost
     place, owner = _neighbourly_order(scenario, traffic), np.zeros(network.ports, np.int64)
     for ports in levels:
         ports = ports[np.lexsort((place[network.next_node[ports]], place[network.node[ports]]))]
         middle = (work[ports].cumsum() - work[ports] / 2) / max(work[ports].sum(), 1e-300)
         owner[ports] = np.minimum(middle * ranks, ranks - 1)
 
-    def rated(owner: Ints) -> Partition:
-        slowest = sum(np.bincount(owner[ports], work[ports]).max() for ports in levels)
-        cut = flow.data[owner[flow.row] != owner[flow.col]].sum() / traffic.sum()
-        return Partition(owner.copy(), float(work.sum() / slowest), float(cut))
-
-    found, inward = [rated(owner)], csr_array(flow.T)
+    found, inward = [expected.rate(owner)], csr_array(flow.T)
     for refinement in range(_REFINEMENTS):
         ties = inward + flow if refinement else inward
         for ports in levels[::-1] if refinement % 2 else levels:
@@ -56,7 +65,7 @@ def partition(scenario: Scenario, ranks: int) -> Partition:
                 ties[ports] @ np.eye(ranks)[owner] + 1e-6 * traffic[ports, None] * np.eye(ranks)[owner[ports]]
             )
             owner[ports] = _fill(pull, work[ports])
-        found.append(rated(owner))
+        found.append(expected.rate(owner))
     return max(found, key=lambda each: each.speed_up * (1 - 0.5 * each.cut))
 
 

@@ -1,0 +1,149 @@
+"""What holds for every learned trace, and where it must equal the DES's."""
+
+import subprocess
+import sys
+
+import networkx as nx
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scenes import SCHEDULERS, Listed, check_possible, switch
+
+from dqn_sim import InputWarning, Irsa, Red, Switch, compare, simulate, topology
+from dqn_sim.irsa import Estimator
+from dqn_sim.scenario import Scenario
+from dqn_sim.topology.network import Network
+from trafficgen import Generated
+
+pytestmark = pytest.mark.filterwarnings("ignore::dqn_sim.InputWarning")
+
+
+@st.composite
+def scenes(draw, schedulers=SCHEDULERS, limits=True):
+    """A ring with chords and mixed ports, and packets on a coarse clock so that much happens at once."""
+    nodes = draw(st.integers(2, 7))
+    node, graph = st.integers(0, nodes - 1), nx.cycle_graph(nodes)
+    graph.add_edges_from(draw(st.lists(st.tuples(node, node), max_size=2)))
+    for edge in graph.edges.values():
+        edge.update(
+            rate=draw(st.sampled_from([8e9, 8e9, 3e9, 4e10])), delay=draw(st.sampled_from([0, 0, "500ns"]))
+        )
+    for attributes in graph.nodes.values():
+        attributes.update(scheduler=draw(st.sampled_from(schedulers)))
+        if attributes["scheduler"] not in ("fifo", "sp"):
+            attributes["weights"] = draw(st.lists(st.sampled_from([0.5, 1, 3, 20]), min_size=4, max_size=4))
+        if limits and draw(st.booleans()):
+            unit, most = draw(st.sampled_from([("bytes", 4000), ("packets", 4)]))
+            attributes.update(buffer=draw(st.integers(0, most)), buffer_unit=unit)
+            attributes.update(buffer_per=draw(st.sampled_from(["port", "class"])))
+    rng, count, span = (
+        draw(st.randoms(use_true_random=True)),
+        draw(st.integers(1, 400)),
+        draw(st.integers(1, 100)),
+    )
+    rows = [
+        (
+            rng.randrange(span) * 500_000,
+            rng.choice([1, 500, 500, 1000, 9000]),
+            rng.randrange(4),
+            *rng.sample(range(nodes), 2),
+        )
+        for _ in range(count)
+    ]
+    return graph, Listed(rows), draw(st.sampled_from([7, 50, 1000]))
+
+
+@settings(max_examples=60)
+@given(scenes())
+def test_every_trace_is_physically_possible(scene):
+    graph, traffic, window = scene
+    check_possible(simulate(graph, traffic, window=window))
+
+
+@settings(max_examples=40)
+@given(st.one_of(scenes(["fifo"]), scenes(["fifo", "sp"], limits=False)))
+def test_the_scans_equal_the_des(scene):
+    graph, traffic, window = scene
+    assert simulate(graph, traffic, window=window).hops.equals(simulate(graph, traffic, engine="des").hops)
+
+
+def test_the_check_for_impossible_traces_can_fail():
+    run = simulate(topology.line(2), Generated(packets=200))
+    run.hops.loc[run.hops.index[-1], "departure_ps"] -= 1
+    with pytest.raises(AssertionError):
+        check_possible(run)
+
+
+@pytest.mark.parametrize("behaviour", [Switch(), Switch(buffer=15_000), Switch("sp")])
+def test_a_loaded_torus_is_exact(behaviour):
+    scene = topology.torus(6, 6), Generated(load=0.9, packets=20_000), behaviour
+    run = simulate(*scene, window=7000)
+    assert run.summary["irsa_converged"] and run.summary["irsa_iterations"] > 1
+    assert run.hops.equals(simulate(*scene, engine="des").hops)
+
+
+def test_an_acyclic_network_takes_one_sweep():
+    summary = simulate(topology.fat_tree(), Generated(packets=2000), switch("wfq")).summary
+    assert (summary["irsa_iterations"], summary["irsa_converged"]) == (1, True)
+
+
+def test_a_missed_tolerance_warns_and_still_joins_up():
+    scene = topology.ring(7), Generated(load=0.9, packets=4000), switch("drr", red=Red(9000, 30_000))
+    assert simulate(*scene).summary["irsa_converged"]
+    with pytest.warns(InputWarning, match="IRSA missed its tolerance of 0.05"):
+        run = simulate(*scene, irsa=Irsa(max_sweeps=1))
+    assert not run.summary["irsa_converged"] and run.summary["irsa_residual"] > 0.05
+    check_possible(run)
+
+
+@settings(max_examples=25)
+@given(scenes())
+def test_windows_change_nothing(scene):
+    graph, traffic, window = scene
+    assert simulate(graph, traffic, window=window).hops.equals(simulate(graph, traffic, window=10**6).hops)
+
+
+@pytest.mark.parametrize("behaviour", [switch("wfq"), switch("drr", buffer=20, buffer_unit="packets")])
+def test_windows_change_nothing_in_a_fat_tree(behaviour):
+    scene = topology.fat_tree(), Generated(load=0.9, packets=20_000), behaviour
+    assert simulate(*scene, window=700).hops.equals(simulate(*scene).hops)
+
+
+@pytest.mark.parametrize("scheduler", ["wfq", "drr"])
+def test_an_endless_busy_period_is_not_waited_for(scheduler, monkeypatch):
+    monkeypatch.setattr("dqn_sim.irsa.estimator._PATIENCE_PACKETS", 1000)
+    network = Network.from_graph(topology.dumbbell(), switch(scheduler))
+    scenario = Scenario.build(network, Generated(load=1.1, packets=20_000), 1)
+    engine = Estimator(network, scenario.routes)
+    ended = [engine.advance(*window).ends.shape[1] for window in scenario.windows(1000)]
+    assert sum(ended[:-1]) > 15_000 and sum(ended) == 20_000
+    scene = topology.dumbbell(), Generated(load=1.1, packets=20_000), switch(scheduler)
+    check_possible(run := simulate(*scene, window=1000))
+    assert compare(run, simulate(*scene, engine="des"))["per_packet"] < 0.02
+
+
+def test_threads_change_nothing():
+    import torch
+
+    scene, before = (
+        (topology.fat_tree(), Generated(packets=20_000), switch("wfq", buffer=30_000)),
+        torch.get_num_threads(),
+    )
+    runs = []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            runs.append(simulate(*scene).hops)
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert runs[0].equals(runs[1])
+
+
+def test_the_learned_engine_runs_without_the_des():
+    program = (
+        "import sys, dqn_sim, dqn_sim.topology, trafficgen; sys.modules['dqn_sim.des'] = None;"
+        "switch = dqn_sim.Switch('drr', [1, 2]);"
+        "dqn_sim.simulate(dqn_sim.topology.ring(), trafficgen.Generated(packets=500), switch)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
