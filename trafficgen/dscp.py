@@ -1,5 +1,6 @@
 """From a packet's DSCP to its class."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -40,5 +41,7 @@ def dscp_classes(
 def dscp_number(name: object) -> int:
     """The code point with that number or name, or -1."""
     text = str(name).strip().lower()
+    if re.fullmatch(r"0x0*[0-9a-f]{1,2}", text):
+        text = str(int(text, 16))
     point = int(text) if text.isdecimal() and len(text) < 3 else DSCP_NAMES.get(text, -1)
     return point if point < 64 else -1

@@ -6,7 +6,7 @@ import io
 import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -50,10 +50,12 @@ def pieces(path: Path) -> Iterator[bytes]:
             raise InputError(f"{path}: is damaged ({error}); copy the file again") from None
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
-    """The whole content, refused as soon as it passes `limit` bytes."""
+def read_bytes(path: Path, limit: int, check: Callable[[bytes], None] | None = None) -> bytes:
+    """The whole content, refused as soon as it passes `limit` bytes, or `check` raises for a piece of it."""
     content = io.BytesIO()
     for piece in pieces(path):
+        if check:
+            check(piece)
         content.write(piece)
         if content.tell() > limit:
             raise InputError(f"{path}: holds more than {limit >> 20:,} MiB, the limit for this kind of file")

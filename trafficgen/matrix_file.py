@@ -1,5 +1,6 @@
 """Traffic matrices in files."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -10,12 +11,13 @@ from trafficgen.files import FileName, as_path
 from trafficgen.packets import Sites
 from trafficgen.tables.headings import find_pair, heading
 from trafficgen.tables.rows import NUMBER, Rows, split_rows, with_point
-from trafficgen.tables.square import MAX_ORDER, Square, as_square
+from trafficgen.tables.square import MAX_ORDER, Square, as_square, cleaned
 from trafficgen.text import counted, read_text, shown
 from trafficgen.units import parse_rate_bps
 
 _RATES = ("rate", "demand", "traffic", "bandwidth", "throughput", "load", "volume", "value", "weight")
 _UNITS = ("bps", "kbps", "mbps", "gbps")
+_STATED_UNIT = re.compile(r"(?:^|\bin |\bunits?:? |[(\[])([kmgt]?(?:bps|b/s|bit/s))\b", re.IGNORECASE)
 
 #: A place, a source, a destination and a rate, all as the file has them.
 Entries = Iterator[tuple[str, Any, Any, Any]]
@@ -83,10 +85,9 @@ def _from_rows(rows: Rows, sites: Sites) -> Entries:
         if (ends := find_pair(header)) and not any(header[at] in sites.names for at in ends):
             yield from _from_list(lists[skipped:], header, ends, rows.source, rows.decimal)
             return
-    square = as_square(rows)
-    # Three rows of src, dst and rate are square too.
-    if square and (len(square.rows) != 3 or square.names or square.is_hollow):
-        yield from _from_square(square, rows.source, sites)
+    if (entries := _from_grid(rows, lists, sites)) is not None:
+        unit = _stated_unit([" ".join(cells) for _, cells in tops])
+        yield from ((place, src, dst, _with_unit(cell, unit)) for place, src, dst, cell in entries)
         return
     while len(lists) > 1 and not any(map(NUMBER.match, lists[0][1][2:])):
         del lists[0]
@@ -97,12 +98,49 @@ def _from_rows(rows: Rows, sites: Sites) -> Entries:
     yield from _from_list(lists, ["src", "dst", "rate"], (0, 1), rows.source, rows.decimal)
 
 
+def _from_grid(rows: Rows, lists: list[tuple[str, list[str]]], sites: Sites) -> Entries | None:
+    """A table with sources down its side. Unless it is square, nodes' names must frame it."""
+    nodes = set(sites.names)
+    for skipped, (place, header) in enumerate(lists[:20], 1):
+        body = lists[skipped:]
+        # Where nodes are numbers, a row of entries may look like a row of names.
+        has_words = any(cleaned(cell) and not NUMBER.match(cell) for cell in header)
+        if not has_words or len(header) < 2 or header[0] in nodes or not nodes.issuperset(header[1:]):
+            continue
+        widest = max((len(cells) for _, cells in body), default=0)
+        fits = widest == len(header) or (0 < widest < len(header) and not header[0])
+        if fits and all("".join(cells[:1]) in nodes for _, cells in body):
+            if re.match(r"(?i)(dst|dest|destination|to|target|receiver)\b", header[0]):
+                message = f"{place}: the corner says {shown(header[0])}, but the rows were read as sources"
+                warnings.warn(f"{message}; if they are not, transpose the table", InputWarning, stacklevel=2)
+            return (
+                (where, cells[0], dst, with_point(cleaned(cell), rows.decimal))
+                for where, cells in body
+                for dst, cell in zip(header[1:], cells[1:], strict=False)
+                if cleaned(cell)
+            )
+    square = as_square(rows)
+    # Three rows of src, dst and rate are square too.
+    if square and (len(square.rows) != 3 or square.names or square.is_hollow):
+        return _from_square(square, rows.source, sites)
+    return None
+
+
+def _stated_unit(lines: list[str]) -> str:
+    """The unit that a title, a comment or the corner gives for all entries, as in `Demands (Mbps)`."""
+    units = {unit for line in lines for unit in _STATED_UNIT.findall(line[:1000])}
+    return units.pop() if len(units) == 1 else ""
+
+
 def _rate_column(header: list[str], ends: tuple[int, int], source: str) -> tuple[int, str]:
     others = {at: heading(name) for at, name in enumerate(header) if at not in ends and name}
     named = [at for wanted in _RATES + _UNITS for at, (stem, _) in others.items() if stem == wanted]
     if not named and len(others) != 1:
         raise InputError(f"{source}: needs a column called rate beside its sources and destinations")
     at = (named or list(others))[0]
+    if not named and not others[at][1]:
+        message = f"{source}: {shown(header[at])} was read as bit/s; to say so, call it rate or rate_mbps"
+        warnings.warn(message, InputWarning, stacklevel=2)
     return at, header[at] if others[at][0] in _UNITS else others[at][1]
 
 

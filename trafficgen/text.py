@@ -27,15 +27,26 @@ _NOT_TEXT = (
 )
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES, line_limit: int | None = None) -> str:
     """The file's text, with every line ending in `\\n`. Raises InputError.
 
     Takes UTF-8, UTF-16, UTF-32 and what XML declares. Other bytes are read as Windows-1252, with a warning.
+    A file that is no text, or has a line far above `line_limit` bytes, is refused before it is read whole.
     """
-    data = read_bytes(path, limit)
-    for start, problem in _NOT_TEXT:
-        if re.match(start, data, re.DOTALL):
-            raise InputError(f"{path}: {problem}")
+    seen = unbroken = 0
+
+    def check(piece: bytes) -> None:
+        nonlocal seen, unbroken
+        for start, problem in () if seen else _NOT_TEXT:
+            if re.match(start, piece, re.DOTALL):
+                raise InputError(f"{path}: {problem}")
+        seen += len(piece)
+        unbroken = 0 if b"\n" in piece or b"\r" in piece else unbroken + len(piece)
+        # A character may take four bytes here.
+        if line_limit and unbroken > 4 * line_limit:
+            raise InputError(f"{path}: has a line longer than {line_limit >> 20} MiB, the limit")
+
+    data = read_bytes(path, limit, check)
     text = _decode(data, path).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path}: is not text, or is damaged: it holds zero bytes")

@@ -15,45 +15,12 @@ from trafficgen.numbering import Numbering
 from trafficgen.packets import Ints, Packets, Sites
 from trafficgen.placement import Ends, Rules, find_nodes, is_address
 from trafficgen.replay import Recording, Replay
-from trafficgen.tables.headings import heading, near_miss
-from trafficgen.tables.rows import NUMBER
 from trafficgen.tables.table import Table, read_table
 from trafficgen.text import counted, shown
+from trafficgen.trace_columns import ROLES, is_export, look_like_bits, settle_roles
 from trafficgen.units import MAX_CLASSES, MAX_TIME_PS, PS_PER_S
 
-
-def _end_headings(*sides: str) -> str:
-    kinds = ("", "node", "host", "id", "nodeid", "name", "ip", "addr", "address", "ipaddress", "mac")
-    return " ".join(side + kind for kind in kinds for side in sides)
-
-
-#: The headings for each role, with those of Wireshark's export and tshark's fields.
-ROLES = {
-    role: tuple(names.split())
-    for role, names in {
-        "time": "time timestamp frametimeepoch frametimerelative frametime frametimeutc wscoltime ts t sent "
-        "sendtime senttime arrival arrivaltime epoch epochtime datetime utctime seconds",
-        "date": "date day",
-        "gap": "gap interarrival interarrivaltime iat delta deltatime timedelta frametimedeltadisplayed "
-        "frametimedelta",
-        "size": "size framelen length len packetsize pktsize packetlength packetlen pktlen framesize "
-        "framelength wscolpacketlength wscollength bytes bits iplen",
-        "src": f"{_end_headings('src', 'source', 'sender', 'from')} ipsrc ipv6src "
-        "wscolsource wscoldefsrc ethsrc",
-        "dst": f"{_end_headings('dst', 'destination', 'dest', 'receiver', 'target', 'to')} ipdst ipv6dst "
-        "wscoldestination wscoldefdst ethdst",
-        "flow": "flow flowid",
-        "class": "class cls trafficclass classid",
-        "dscp": "dscp ipdsfielddscp ipv6tclassdscp",
-        "src_port": "srcport sport sourceport tcpsrcport udpsrcport",
-        "dst_port": "dstport dport destport destinationport tcpdstport udpdstport",
-        "protocol": "proto ipproto ipv6nxt protocol",
-    }.items()
-}
-#: Headings that may stand for a role, but as often for something else.
-_DOUBTFUL = {"class": ("priority", "prio", "qos", "cos", "queue"), "src": ("origin",), "dst": ("sink",)}
 _TUPLE = ("src_port", "dst_port", "protocol")
-_USUAL_ORDER = ("time", "size", "src", "dst", "flow", "class")
 #: Times that start later than this are a clock's, such as seconds since 1970.
 _CLOCK_PS = 100 * 86400 * PS_PER_S
 
@@ -111,13 +78,7 @@ class Trace(Replay):
         table = read_table(
             self.path, ROLES, columns=self.columns, delimiter=self.delimiter, decimal=self.decimal
         )
-        if table.header is None and self.columns is None:
-            _assume_columns(table)
-        elif table.header and not isinstance(self.columns, Sequence):
-            _report_unused(table, table.header, self.columns or {})
-        if table.header and "No." in table.header:
-            # Wireshark's Protocol is the highest one in each frame, which varies within a flow.
-            table.roles.pop("protocol", None)
+        settle_roles(table, self.columns)
         return table
 
     def _times(self, table: Table) -> tuple[Ints, Ints]:
@@ -129,7 +90,7 @@ class Trace(Replay):
             column = column.on_days(table["date"])
         instants = column.times(self.time_unit)
         # Wireshark counts from the first frame in the file, which need not be the earliest.
-        if not (column.is_dates or _is_export(table)):
+        if not (column.is_dates or is_export(table)):
             column.require(instants.seconds >= 0, "is negative; shift the times to start at 0")
         if has_gaps:
             column.require(abs(instants.seconds) < MAX_TIME_PS // PS_PER_S, "is longer than a run can span")
@@ -146,7 +107,16 @@ class Trace(Replay):
             "" if self.time_unit or column.is_dates else "set traffic.time_unit if these are not seconds, or "
         )
         time_ps = kept.since(zero, table.source, lambda: unit_advice + time_range.advice(kept, origin))
+        if is_clock and len(instants) > 2 and instants.earliest == instants.latest:
+            _doubt(table, "all rows have one time; if a spreadsheet rounded it, export the trace again")
         if late := np.count_nonzero(time_ps[1:] < time_ps[:-1]):
+            # Wireshark's Time column holds whatever its View menu was set to show.
+            if (
+                late > 0.3 * len(rows) > 3
+                and not (is_clock or has_gaps)
+                and (is_export(table) or _fit_gaps(time_ps))
+            ):
+                _doubt(table, "its times do not rise; if they are gaps, set traffic.columns={gap:NAME}")
             order = np.argsort(time_ps, kind="stable")
             rows, time_ps = rows[order], time_ps[order]
             table.notes.append(f"{table.source}: sorted {counted(late, 'row')} into time order")
@@ -157,12 +127,8 @@ class Trace(Replay):
         in_bits = table.header is not None and table.header[table.roles["size"][0]].lower() == "bits"
         unit = self.size_unit or ("bits" if in_bits else None)
         size = column.sizes(unit)
-        if not (unit or column.unit) and _look_like_bits(size):
-            warnings.warn(
-                f"{table.source}: sizes were read as bytes, but look like bits; set traffic.size_unit",
-                InputWarning,
-                stacklevel=4,
-            )
+        if not (unit or column.unit) and look_like_bits(size):
+            _doubt(table, "sizes were read as bytes, but look like bits; set traffic.size_unit")
         return size
 
     def _classes(self, table: Table, sites: Sites) -> Ints:
@@ -178,70 +144,24 @@ class Trace(Replay):
         return by_dscp[points[label]]
 
 
-def _look_like_bits(size: Ints) -> bool:
-    """Whether all are whole bytes' worth of bits, too many for a jumbo frame and right for a usual one."""
-    return bool(len(size) >= 10 and 9216 < size.max() <= 8 * 1530 and not (size % 8).any())
+def _fit_gaps(time_ps: Ints) -> bool:
+    """Whether the values crowd towards zero as gaps do. Shuffled times are spread evenly."""
+    return bool(np.median(time_ps) < 0.25 * time_ps.max())
 
 
-def _is_export(table: Table) -> bool:
-    return any(re.match(r"No\.$|frame\.|_ws\.", name) for name in table.header or ())
-
-
-def _report_unused(table: Table, header: list[str], settled: Mapping[str, object]) -> None:
-    """A column that was meant for a role, but is not known by its heading, must not go unnoticed."""
-    taken = {at for positions in table.roles.values() for at in positions}
-    unused = [name for at, name in enumerate(header[:200]) if name and at not in taken]
-    if not unused or _is_export(table):
-        return
-    table.notes.append(f"{table.source}: columns that were not used: {shown(', '.join(unused))}")
-    for role in ("src", "dst", "flow", "class"):
-        for name in unused if role not in table and role not in settled else ():
-            if near_miss(heading(name)[0], (*ROLES[role][:3], *_DOUBTFUL.get(role, ()))):
-                warnings.warn(
-                    f"{table.source}: the column {shown(name)} is not used; if it is the {role}, "
-                    f"name it with traffic.columns={{{role}:NAME}}",
-                    InputWarning,
-                    stacklevel=4,
-                )
-
-
-def _assume_columns(table: Table) -> None:
-    """With no header, take the usual order where the cells leave no doubt, and ask otherwise."""
-    top = [table.values(at)[:1000].to_pylist() for at in range(min(table.width, 3))]
-    fits = table.width in (2, 4, 5, 6) and bool(NUMBER.match(top[0][0]) or table.column(0, "time").is_dates)
-    fits = fits and all(
-        re.fullmatch(r"[1-9]\d*([.,]0*)?(\s*[a-zA-Z]+)?|[\d.]+e\+\d+|-.*", cell) for cell in top[1][:20]
-    )
-    # After two addresses come ports as often as a flow and a class.
-    fits = fits and not (table.width > 4 and any(map(is_address, top[2][:20])))
-    if not fits:
-        in_bits = table.width > 1 and all(cell.isdecimal() and len(cell) < 9 for cell in top[1])
-        in_bits = in_bits and _look_like_bits(np.array([int(cell) for cell in top[1]]))
-        example = ",".join(["time", "size", *"_" * min(table.width - 2, 8)])
-        raise InputError(
-            f"{table.source}: has no header, so say what its {table.width} columns are, as in "
-            f"traffic.columns=[{example}]{' traffic.size_unit=bits' * in_bits}"
-        )
-    table.roles = {role: [at] for at, role in enumerate(_USUAL_ORDER[: table.width])}
-    table.notes.append(f"{table.source}: has no header; its columns were read as {', '.join(table.roles)}")
-    if table.width == 2 and table.rows > 10:
-        instants = table["time"].times("s")[:1000]
-        if np.mean(np.diff(instants.seconds - instants.seconds[0] + instants.ps / PS_PER_S) < 0) > 0.3:
-            raise InputError(
-                f"{table.source}: its first column does not rise as times do; say what it is with "
-                "traffic.columns=[gap,size] or [time,size]"
-            )
+def _doubt(table: Table, message: str) -> None:
+    warnings.warn(f"{table.source}: {message}", InputWarning, stacklevel=5)
 
 
 def _merged(table: Table, role: str) -> tuple[list[str], Ints]:
     """As `Column.labels`. tshark fills either ip.src or ipv6.src, and appends tunnels' inner values."""
     known: dict[str, int] = {"": 0}
     result = np.zeros(table.rows, dtype=np.int64)
-    is_export = _is_export(table)
-    for position in table.roles.get(role, ())[: None if is_export else 1]:
+    exported = is_export(table)
+    for position in table.roles.get(role, ())[: None if exported else 1]:
         labels, label = table.column(position, role).labels()
         outer = (
-            text.partition(",")[0] if is_export or is_address(text.partition(",")[0]) else text
+            text.partition(",")[0] if exported or is_address(text.partition(",")[0]) else text
             for text in labels
         )
         codes = np.array([known.setdefault(text.strip(), len(known)) for text in outer])
@@ -269,7 +189,7 @@ def _nodes(
         if role not in table:
             raise InputError(f"{table.source}: has no {role} column; add one, or set traffic.{role}")
     # Beside addresses, Wireshark shows names that it has resolved, and nothing for frames that have none.
-    is_resolved = _is_export(table) and (nodes < 0).all()
+    is_resolved = is_export(table) and (nodes < 0).all()
     if is_resolved or rules.place_all:
         return nodes
     has_addresses = any(map(is_address, names))

@@ -13,12 +13,13 @@ from typing import Any
 import networkx as nx
 
 from device_models.switch import Switch
-from dqn_sim.topology.draft import Attributes, Draft
-from dqn_sim.topology.edge_list import DELAYS, RATES, by_unit
+from dqn_sim.topology.doubts import warn_of_doubts
+from dqn_sim.topology.draft import Attributes, Draft, is_bare, is_blank, number_or_same
+from dqn_sim.topology.edge_list import DELAYS, LENGTHS, RATES, by_unit
 from trafficgen import checks
 from trafficgen.documents import as_number
 from trafficgen.errors import InputError, InputWarning, did_you_mean
-from trafficgen.tables.headings import heading, near_miss
+from trafficgen.tables.headings import heading
 from trafficgen.text import counted, shown
 from trafficgen.units import PS_PER_S, parse_rate_bps, parse_time_ps
 
@@ -29,7 +30,6 @@ _EARTH_RADIUS_KM = 6371.0088
 #: How many nodes or links each remark is true of.
 Counts = Counter[tuple[str, str]]
 
-_LENGTHS = ("dist", "distance", "length")
 _SWITCH_KEYS = {each.name.replace("_", ""): each.name for each in fields(Switch)}
 
 
@@ -78,6 +78,15 @@ def build_graph(draft: Draft, choices: Choices, folder: Path | None = None) -> n
             )
         graph.add_nodes_from(matches, role="host")
 
+    if off := [key for key, at in places.items() if at and (abs(at[0]) > 360 or abs(at[1]) > 90)]:
+        warnings.warn(
+            f"{source}, node {shown(names[off[0]])}: its longitude and latitude lie on no globe, so no delay "
+            "was taken from coordinates",
+            InputWarning,
+            stacklevel=2,
+        )
+        places = dict.fromkeys(places)
+
     defaults = _link(draft.link_defaults, choices, f"{source}, defaults")
     for a, b, given, place in draft.links:
         for end in (a, b):
@@ -91,8 +100,7 @@ def build_graph(draft: Draft, choices: Choices, folder: Path | None = None) -> n
         graph.add_edges_from([(names[a], names[b], link)])
     if not draft.links:
         raise InputError(f"{source}: has no links")
-    _warn_of_unused(draft)
-    _warn_of_bare_numbers(draft, choices)
+    warn_of_doubts(draft, choices.rate_unit, choices.delay_unit, choices.delay is not None)
     notes += [f"{source}: {counted(count, kind)} {what}" for (kind, what), count in counts.items()]
     if (parts := nx.number_connected_components(graph.to_undirected(as_view=True))) > 1:
         notes.append(f"{source}: falls into {parts} parts that cannot reach each other")
@@ -107,18 +115,10 @@ def build_graph(draft: Draft, choices: Choices, folder: Path | None = None) -> n
     return graph
 
 
-def _is_blank(value: object) -> bool:
-    return (
-        value is None
-        or value != value
-        or (isinstance(value, str) and value.strip().lower() in ("", "-", "nan", "n/a"))
-    )
-
-
 def _by_stem(attributes: Attributes) -> dict[str, tuple[Any, str]]:
     """Each value with its key's unit, under its key's plain form."""
     return {
-        heading(key)[0]: (value, heading(key)[1]) for key, value in attributes.items() if not _is_blank(value)
+        heading(key)[0]: (value, heading(key)[1]) for key, value in attributes.items() if not is_blank(value)
     }
 
 
@@ -156,10 +156,7 @@ def _coordinates(own: dict[str, tuple[Any, str]]) -> tuple[float, float] | None:
     )
     if lon is None or lat is None:
         return None
-    return (
-        checks.number("longitude", as_number("longitude", lon), -360, 360),
-        checks.number("latitude", as_number("latitude", lat), -90, 90),
-    )
+    return as_number("longitude", lon), as_number("latitude", lat)
 
 
 def _items(value: Any) -> list[Any]:
@@ -214,7 +211,7 @@ def _model(name: str, folder: Path | None) -> str:
 
 def _link(given: Attributes, choices: Choices, place: str) -> Attributes:
     """`rate` in bit/s and `delay` in seconds where they are given, and all other attributes as they are."""
-    link = {key: _number_or_same(value) for key, value in given.items() if not _is_blank(value)}
+    link = {key: number_or_same(value) for key, value in given.items() if not is_blank(value)}
     own = _by_stem(given)
     if "linkspeedunits" in own or "linklabel" in own:
         # The Topology Zoo's LinkSpeed is for display, and may be a range.
@@ -222,24 +219,24 @@ def _link(given: Attributes, choices: Choices, place: str) -> Attributes:
     link = {key: value for key, value in link.items() if heading(key)[0] not in ("rate", "delay", "dist")}
     for name in ("weight", "cost", "metric"):
         if name in own:
-            link[name] = _number_or_same(own[name][0])
+            link[name] = number_or_same(own[name][0])
     if stem := next((stem for stem in RATES if stem in own), None):
         unit = own[stem][1] or ("bps" if stem == "linkspeedraw" else choices.rate_unit)
         rate = parse_rate_bps(f"{place}: {stem}", _with_unit(own[stem][0], unit))
-        if stem != "rate" and not unit and _is_bare(own[stem][0]) and 0 < rate < 10_000:
+        if stem != "rate" and not unit and is_bare(own[stem][0]) and 0 < rate < 10_000:
             raise InputError(
                 f"{place}: {stem} is {rate:g}, in no unit; set topology.rate_unit, such as Mbps or bps"
             )
         if rate or stem != "linkspeedraw":
             link["rate"] = rate
     if stem := next((stem for stem in DELAYS if stem in own), None):
-        unit = own[stem][1] or choices.delay_unit
+        unit = _short_time_unit(own[stem][1]) or choices.delay_unit
         link["delay"] = parse_time_ps(f"{place}: {stem}", _with_unit(own[stem][0], unit)) / PS_PER_S
-        if stem != "delay" and not unit and _is_bare(own[stem][0]) and link["delay"] >= 0.5:
+        if stem != "delay" and not unit and is_bare(own[stem][0]) and link["delay"] >= 0.5:
             raise InputError(
                 f"{place}: {stem} is {link['delay']:g}, in no unit; set topology.delay_unit, such as ms or s"
             )
-    for stem in _LENGTHS:
+    for stem in LENGTHS:
         if stem in own and (own[stem][1].lower() == "km" or (stem == "dist" and not own[stem][1])):
             link["dist"] = checks.number(
                 f"{place}: {stem}", as_number(f"{place}: {stem}", own[stem][0]), 0, 1e10
@@ -247,18 +244,14 @@ def _link(given: Attributes, choices: Choices, place: str) -> Attributes:
     return link
 
 
-def _is_bare(value: object) -> bool:
-    return isinstance(_number_or_same(value), float | int)
+def _short_time_unit(unit: str) -> str:
+    """`ms` for `msec` and `milliseconds`."""
+    match = re.fullmatch(r"([mun]|milli|micro|nano|pico)?sec(?:ond)?s?", unit.lower())
+    return f"{'u' if match[1] == 'micro' else (match[1] or '')[:1]}s" if match else unit
 
 
 def _with_unit(value: object, unit: str | None) -> object:
-    return f"{_number_or_same(value)}{unit or ''}" if _is_bare(value) else value
-
-
-def _number_or_same(value: Any) -> Any:
-    with suppress(InputError):
-        return as_number("", value) if isinstance(value, str) else value
-    return value
+    return f"{number_or_same(value)}{unit or ''}" if is_bare(value) else value
 
 
 def _fill(
@@ -288,49 +281,3 @@ def _great_circle_km(a: tuple[float, float], b: tuple[float, float]) -> float:
         + math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
     )
     return 2 * _EARTH_RADIUS_KM * math.asin(min(1, math.sqrt(haversine)))
-
-
-def _warn_of_unused(draft: Draft) -> None:
-    """Files carry attributes for other tools too, so only those that seem meant for us are worth a word."""
-    links = [draft.link_defaults, *(link.attributes for link in draft.links)]
-    for kind, tables, known in (
-        ("node", draft.nodes.values(), ("role", *_SWITCH_KEYS)),
-        ("link", links, (*RATES, *DELAYS)),
-    ):
-        examples = {key: value for table in tables for key, value in table.items() if not _is_blank(value)}
-        stems = {heading(key)[0] for key in examples}
-        lacking = {name for name, names in (("rate", RATES), ("delay", DELAYS)) if not stems & set(names)}
-        for key in sorted(examples)[:200]:
-            stem, unit = heading(key)
-            if stem in known or key.startswith("Link"):
-                continue
-            close = near_miss(stem, known)
-            if kind == "link" and (meaning := by_unit(f"{examples[key]}{unit}")) in lacking:
-                close = close or meaning
-            hint = f' (did you mean "{close}"?)' if close else ""
-            if kind == "link" and stem in ("scheduler", "weights", "buffer", "role"):
-                hint = "; set it on nodes"
-            if hint:
-                message = f"{draft.source}: the {kind} attribute {shown(key)} is not used{hint}"
-                warnings.warn(message, InputWarning, stacklevel=3)
-
-
-def _warn_of_bare_numbers(draft: Draft, choices: Choices) -> None:
-    """Only `rate` and `delay` have a fixed unit. Under other names, Mbit/s and ms are as usual."""
-    for name, names, option, usual, is_doubtful in (
-        ("rate", RATES[2:], choices.rate_unit, "bit/s", lambda values: max(values) < 1e6),
-        ("delay", DELAYS[1:], choices.delay_unit, "seconds", lambda values: min(values) >= 0.05),
-    ):
-        bare = [
-            (key, _number_or_same(value))
-            for link in draft.links
-            for key, value in link.attributes.items()
-            if heading(key)[0] in names and not heading(key)[1] and key != "LinkSpeed" and _is_bare(value)
-        ]
-        if bare and option is None and is_doubtful([value for _, value in bare]):
-            warnings.warn(
-                f"{draft.source}: {shown(bare[0][0])} has no unit, so {bare[0][1]:g} was read as {usual}; "
-                f"set topology.{name}_unit to say which",
-                InputWarning,
-                stacklevel=3,
-            )

@@ -1,8 +1,10 @@
 """What every topology format is parsed into, before its names and attributes are interpreted."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from trafficgen.documents import as_number
 from trafficgen.errors import InputError
 from trafficgen.text import shown
 
@@ -60,3 +62,20 @@ def node_id(value: object, place: str) -> str:
     if value is None or isinstance(value, dict) or not text:
         raise InputError(f"{place}: a node's name is missing")
     return text
+
+
+def is_blank(value: object) -> bool:
+    if isinstance(value, str):
+        return value.strip().lower() in ("", "-", "nan", "n/a")
+    return value is None or value != value
+
+
+def is_bare(value: object) -> bool:
+    """Whether the value is a number with no unit."""
+    return isinstance(number_or_same(value), float | int)
+
+
+def number_or_same(value: Any) -> Any:
+    with suppress(InputError):
+        return as_number("", value) if isinstance(value, str) else value
+    return value

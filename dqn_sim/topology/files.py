@@ -14,11 +14,19 @@ from dqn_sim.topology.graphml import parse_graphml
 from dqn_sim.topology.node_link import parse_node_link
 from trafficgen import checks
 from trafficgen.documents import is_document, parse_document
+from trafficgen.errors import InputError
 from trafficgen.files import FileName, as_path
 from trafficgen.tables.rows import split_rows
 from trafficgen.text import read_text
 
 FORMATS = ("graphml", "gml", "json", "yaml", "edges", "adjacency")
+#: Formats whose lines could pass for a list of links.
+_FOREIGN = {
+    "Graphviz": r'(strict )?(di)?graph( +[\w"]+)?\s*\{',
+    "Pajek": r"\*(vertices|network)\b",
+    "Matrix Market": r"%%MatrixMarket",
+    "SNDlib": r"\?SNDlib",
+}
 
 
 def read_topology(
@@ -57,6 +65,10 @@ def as_words(value: object) -> tuple[str, ...]:
 
 def _parse(text: str, path: Path, form: str | None, values: Sequence[str]) -> Draft:
     source = str(path)
+    for name, start in _FOREIGN.items():
+        if re.match(rf"\s*{start}", text[:1000], re.IGNORECASE):
+            mend = "use topology=topohub" if name == "SNDlib" else "save it as GraphML or as a list of links"
+            raise InputError(f"{source}: is in {name}'s format, which is not read; {mend}")
     if form == "graphml" or (form is None and re.match(r"\s*<", text)):
         return parse_graphml(text, source)
     if form == "gml" or (

@@ -1,6 +1,7 @@
 """Public topologies from the topohub package: the Topology Zoo, SNDlib with its demands, and more."""
 
 import json
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -11,7 +12,7 @@ import topohub
 from dqn_sim.topology.attributes import Choices, build_graph
 from dqn_sim.topology.files import as_words
 from dqn_sim.topology.node_link import parse_node_link
-from trafficgen.errors import InputError, did_you_mean
+from trafficgen.errors import InputError, InputWarning, did_you_mean
 from trafficgen.text import shown
 
 _DATA = Path(topohub.__file__).parent / "data"
@@ -39,7 +40,17 @@ def load_topohub(
     """
     choices = Choices(rate, delay, hosts=as_words(hosts))
     key = _find(str(name))
-    return build_graph(parse_node_link(json.loads((_DATA / f"{key}.json").read_bytes()), key), choices)
+    graph = build_graph(parse_node_link(json.loads((_DATA / f"{key}.json").read_bytes()), key), choices)
+    # topohub takes SNDlib's coordinates for degrees, even where they are a drawing's pixels.
+    is_drawing = key.startswith("sndlib/") and any(abs(y) > 90 for _, (_, y) in graph.nodes(data="pos"))
+    if is_drawing and delay is None:
+        warnings.warn(
+            f"{key}: its nodes' places are those of a drawing, so the delays that follow from its links' "
+            "lengths are arbitrary; set topology.delay",
+            InputWarning,
+            stacklevel=2,
+        )
+    return graph
 
 
 def _find(name: str) -> str:

@@ -21,6 +21,8 @@ _DEMAND_BPS = 1e6
 
 
 def parse_node_link(document: Any, source: str) -> Draft:
+    if isinstance(document, list):
+        document = {"links": document}
     if not isinstance(document, dict):
         raise InputError(f"{source}: must hold a list called links, such as links: [[a, b], [b, c]]")
     document = {key.strip().lower(): value for key, value in document.items() if value is not None}
@@ -29,9 +31,9 @@ def parse_node_link(document: Any, source: str) -> Draft:
         if key not in _KEYS:
             if hint := did_you_mean(key, [known for known in _KEYS if known not in document]):
                 raise InputError(f"{source}: the key {shown(key)} is not known{hint}")
-            warnings.warn(
-                f"{source}: the key {shown(key)} is not known, and was ignored", InputWarning, stacklevel=2
-            )
+            if document.keys() & {"links", "edges"}:
+                message = f"{source}: the key {shown(key)} is not known, and was ignored"
+                warnings.warn(message, InputWarning, stacklevel=2)
     draft = Draft(source, as_flag(f"{source}: directed", document.get("directed", False)))
     for key, role in (("hosts", {"role": "host"}), ("switches", {"role": "switch"}), ("nodes", {})):
         for name, attributes in _nodes(document.get(key, []), f"{source}, {key}"):

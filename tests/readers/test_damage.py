@@ -125,6 +125,16 @@ def test_limits_are_named(write, name):
         read_topology(write(text))
 
 
+@pytest.mark.parametrize(
+    ("start", "cause"), [(b"", "line longer than 1 MiB"), (wire.pcap([]), "is a capture")]
+)
+def test_what_is_no_table_is_refused_before_it_is_read_whole(write, start, cause):
+    # Reading on to the end would meet the cut, and give that as the cause.
+    data = gzip.compress(start + b"a" * 2**20) * 16
+    with pytest.raises(InputError, match=cause):
+        Trace(write(data[:-20])).arrivals()
+
+
 @pytest.mark.parametrize("pack", [gzip.compress, zstandard.compress])
 def test_decompression_stops_at_the_limit(write, pack):
     with pytest.raises(InputError, match="more than 4 MiB"):

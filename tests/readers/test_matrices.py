@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dqn_sim.topology.routes_file import read_routes
-from trafficgen.errors import InputError
+from trafficgen.errors import InputError, InputWarning
 from trafficgen.map_file import read_map, write_map
 from trafficgen.matrix_file import read_matrix
 from trafficgen.sources import Map
@@ -25,6 +25,9 @@ pytestmark = pytest.mark.filterwarnings("error::trafficgen.errors.InputWarning")
         "from/to;Zürich;h1;h0\nh0;;6,11 kbps;-\nh1;2 Mbps;-;\nZürich;-;;\n",
         "src,dst,rate\nh0,h1,6110\nh1,Zürich,250kBps\nh2,h0,0\n",
         "Demand (Mbps),Target,Source\n0.00611,h1,h0\n2,Zürich,h1\n",
+        "src,h1,Zürich\nh0,6110,\nh1,,2e6\n",
+        "# Demands in kbps\n0 6.11 0 0\n0 0 0 2000\n0 0 0 0\n0 0 0 0\n",
+        "Mbps,h0,h1,Zürich\nh0,0,0.00611,0\nh1,0,0,2\nZürich,0,0,0\n",
         "h0 h1 6.11K\nh1 Zürich 2M\n",
         "h0: {h1: 6.11Kbps}\nh1:\n  Zürich: 2e6\n",
         '[{"src": "h0", "dst": "h1", "rate": 6110}, {"src": "h1", "dst": "Zürich", "rate": "2Mbps"}]',
@@ -32,6 +35,18 @@ pytestmark = pytest.mark.filterwarnings("error::trafficgen.errors.InputWarning")
 )
 def test_spellings_of_one_traffic_matrix(write, sites, text):
     assert read_matrix(write(text), sites) == {("h0", "h1"): 6110, ("h1", "Zürich"): 2e6}
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("dst,h0,h1\nh0,0,5\nh1,6,0\n", "rows were read as sources"),
+        ("src,dst,pps\nh0,h1,5\n", "read as bit/s"),
+    ],
+)
+def test_doubtful_traffic_matrices(write, sites, text, doubt):
+    with pytest.warns(InputWarning, match=doubt):
+        assert read_matrix(write(text), sites)["h0", "h1"] == 5
 
 
 @given(st.lists(st.integers(1, 10**9), min_size=16, max_size=16), st.sampled_from(" ,;\t"))

@@ -122,5 +122,5 @@ def test_every_zoo_and_sndlib_graph_in_topohub_loads():
     names = [name for name in topohub_names() if name.startswith(("topozoo/", "sndlib/"))]
     assert len(names) > 200
     for name in names:
-        sites = Network.from_graph(load_topohub(name)).sites
+        sites = Network.from_graph(load_topohub(name, delay="1ms")).sites
         assert sites.demands or name.startswith("topozoo/"), name

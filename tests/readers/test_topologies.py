@@ -48,7 +48,7 @@ def test_every_format_round_trips(write, form, pairs, names, data):
     for a, b in pairs:
         rate, delay = data.draw(st.tuples(st.integers(1, 10**12), st.integers(0, 10**9)))
         graph.add_edge(names[a], names[b], rate=float(rate), delay=delay / 10**9)
-    assert ports(read_topology(write(WRITERS[form](graph)))) == ports(graph)
+    assert ports(read_topology(write(WRITERS[form](graph)), rate_unit="bps")) == ports(graph)
 
 
 @given(PAIRS, st.sampled_from([" ", ",", "\t"]), st.integers(2, 9))
@@ -76,6 +76,11 @@ def test_numbered_lists_and_matrices_are_told_apart(write, pairs, delimiter, wei
         "defaults: {rate: 1G, delay: 5us}\nlinks: [[a, b], [b, c, 1ms, 2.5Mbps]]\n",
         "a b 1Gbps 5us\nb -- c 2.5Mbps 1ms  # slow\n",
         "Links\n\nFrom;To;Bandwidth (Mbps);Latency (ms)\na;b;1000;0,005\nb;c;2,5;1\n",
+        "id,node_a,port_a,node_b,port_b,speed,latency\n1,a,e0,b,e1,1G,5us\n2,b,e0,c,e1,2.5M,1ms\n",
+        "Circuit,Site A,Site Z,Mbps,delay_usec\nL1,a,b,1000,5\nL2,b,c,2.5,1000\n",
+        "Backbone link capacity\nleft right Mbps ms\na b 1000 0.005\nb c 2.5 1\n",
+        "a b {'rate': '1G', 'delay': '5us'}\nb c {'rate': np.float64(2500000.0), 'delay': '1ms'}\n",
+        '[{"source": "a", "target": "b", "rate": 1e9, "delay": 5e-6}, ["b", "c", "2.5M", "1ms"]]',
         "source,target,link_speed,delay_us\na,b,1Gbps,5\nb,a,1Gbps,5\nb,c,2.5M,1000\nc,b,2.5M,1000\n",
         '{"nodes": [{"name": "a"}, {"name": "b"}, {"name": "c"}], "links": [{"source": 0, "target": 1, '
         '"rate": 1e9, "delay": "5us"}, {"source": 1, "target": 2, "rate": 2.5e6, "delay": 0.001}]}',
@@ -100,6 +105,24 @@ def test_spellings_of_one_network(write, text, encoding):
 )
 def test_adjacency_matrices(write, text):
     assert ports(read_topology(write(text))) == ports(nx.path_graph(3))
+
+
+def test_country_codes_above_a_matrix_are_no_units(write):
+    assert set(ports(read_topology(write("US,DE,FR\n0,1,0\n1,0,0\n0,0,0\n")))) == {"US -> DE", "DE -> US"}
+
+
+@pytest.mark.parametrize("text", ["src,dst\n0,1.0\n1,2.0\n", "0.0e+00 1.0e+00\n1.0e+00 2.0e+00\n"])
+def test_nodes_written_as_floats_keep_their_numbers(write, text):
+    assert ports(read_topology(write(text))) == ports(nx.path_graph(3))
+
+
+def test_a_drawings_coordinates_give_no_delay(write):
+    with pytest.warns(InputWarning, match="lie on no globe"):
+        graph = read_topology(write(ZOO.replace('"None" ]', '"None" Longitude 400 Latitude 1283 ]')))
+    assert {delay for _, delay in ports(graph).values()} == {0}
+    with pytest.warns(InputWarning, match="those of a drawing.*set topology.delay"):
+        load_topohub("sndlib/atlanta")
+    assert {delay for _, delay in ports(load_topohub("sndlib/atlanta", delay="1ms")).values()} == {10**9}
 
 
 def test_nodes_carry_roles_and_schedulers(write):
@@ -167,6 +190,11 @@ def test_routing_follows_a_weight_from_the_file(write):
     [
         ("src,dst,capacity\na,b,10000\n", "read as bit/s; set topology.rate_unit"),
         ("src,dst,latency\na,b,0.2\n", "read as seconds; set topology.delay_unit"),
+        ("src,dst,rate\na,b,100\n", "read as bit/s; set topology.rate_unit"),
+        ("src,dst,delay\na,b,5\n", "read as seconds; set topology.delay_unit"),
+        ("src,dst,bandwidth,capacity\na,b,1G,10G\n", "both bandwidth and capacity"),
+        ("src,dst,length\na,b,100\n", "give length_km"),
+        ("4 3\n0 1\n1 2\n2 3\n", "may count the nodes and links"),
         ("src,dst,dealy\na,b,1\n", 'did you mean "delay"'),
         ("src,dst,throughput\na,b,1Gbps\n", 'did you mean "rate"'),
         ("defaults: {scheduler: sp}\nlinks: [[a, b]]", "set it on nodes"),
@@ -194,6 +222,10 @@ def test_doubts_are_warned_of(write, text, doubt):
         ('{"links": [["a", "b"]', "line 1: is not valid JSON"),
         ("graph [\n node [ id 0 ]\n node [ id 0 ] ]", "line 3.*declared twice"),
         ("graph [ node [ id 0 ]", "cut short"),
+        ("circuit,here,there,rate\nL1,a,b,1G\n", "line 1: no two headings.*call them src and dst"),
+        ("src,dst,delay_ms,delay_us\na,b,1,5\n", "2 columns for the delay"),
+        ("graph G {\n a -- b\n}\n", "Graphviz"),
+        ("%%MatrixMarket matrix coordinate real general\n3 3 1\n1 2 5\n", "Matrix Market"),
         ("<svg/>", "no GraphML graph"),
     ],
 )

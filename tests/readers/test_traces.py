@@ -1,6 +1,7 @@
 import gzip
 import shutil
 import subprocess
+import warnings
 
 import pandas as pd
 import pyarrow as pa
@@ -88,7 +89,10 @@ def test_any_trace_round_trips(write, played, rows, delimiter, order, encoding):
     if delimiter == "parquet":
         names = ["time_ps", *table[0][1:]]
         pq.write_table(pa.table({names[at]: [packet[at] for packet in packets] for at in order}), path)
-    assert played(Trace(path)) == sorted(packets, key=lambda packet: packet[0])
+    with warnings.catch_warnings():
+        # Random times may look like gaps.
+        warnings.filterwarnings("ignore", ".*times do not rise")
+        assert played(Trace(path)) == sorted(packets, key=lambda packet: packet[0])
 
 
 @pytest.mark.parametrize(
@@ -100,6 +104,7 @@ def test_any_trace_round_trips(write, played, rows, delimiter, order, encoding):
         ("2023-12-31 23:59:59.999999999", "2024-01-01 00:00:00.000000066", None),
         ("Nov 14, 2023 22:13:20.000000001 CET", "Nov 14, 2023 22:13:20.000000068 CET", None),
         ("23:59:59.999999999", "00:00:00.000000066", None),
+        ("0 days 23:59:59.999999999", "1 days 00:00:00.000000066", None),
     ],
 )
 def test_clock_times_keep_their_nanoseconds(write, first, second, unit):
@@ -109,6 +114,11 @@ def test_clock_times_keep_their_nanoseconds(write, first, second, unit):
 def test_timestamps_in_a_table_keep_their_nanoseconds():
     times = pd.to_datetime([1_700_000_000_000_000_001, 1_700_000_000_000_000_068], utc=True)
     assert arrivals(pd.DataFrame({"time": times, "size": 1}))[0] == [0, 67_000]
+
+
+def test_times_of_day_pass_midnight_once(write):
+    path = write("time,size\n10:00:00,1\n23:59:58,2\n00:00:01,4\n23:59:59,3\n00:00:02,5\n")
+    assert arrivals(path) == [[s * 10**12 for s in (0, 50_398, 50_399, 50_401, 50_402)], [1, 2, 3, 4, 5]]
 
 
 def test_a_date_column_joins_the_time_of_day(write):
@@ -159,7 +169,7 @@ def test_tsharks_fields_agree_with_the_capture(write, played, options):
 
 
 def test_without_a_flow_column_ends_class_and_ports_make_the_flow(write, played):
-    rows = ["h0,h1,5,EF", "h0,h1,6,46", "h0,h1,5,46", "h0,h1,5,0", "h1,h0,5,0"]
+    rows = ["h0,h1,5,EF", "h0,h1,6,46", "h0,h1,5,0x2e", "h0,h1,5,0", "h1,h0,5,0"]
     path = write("time,size,src,dst,sport,dscp\n" + "\n".join(f"0,1,{row}" for row in rows))
     assert [packet[4:] for packet in played(Trace(path))] == [(0, 0), (1, 0), (0, 0), (2, 2), (3, 2)]
 
@@ -168,6 +178,12 @@ def test_without_a_flow_column_ends_class_and_ports_make_the_flow(write, played)
     ("text", "doubt"),
     [
         ("time,size,priority\n0,1,2\n", r'"priority" is not used.*traffic.columns=\{class:NAME\}'),
+        ("seconds,nanoseconds,size\n1,5,64\n", "fraction of a second"),
+        ("time,length,packet_size\n1,5,64\n", '"length" was read as the size'),
+        ("time,packets,bytes\n0,5,7000\n", "each row is sent as one packet"),
+        ("frame.time_epoch\tframe.len\tip.dsfield\n1\t64\t0xb8\n", "ip.dsfield.dscp"),
+        ("No.,Time,Length\n" + "1,0.2,64\n2,0.1,64\n" * 10, r"traffic.columns=\{gap:NAME\}"),
+        ("time,size\n" + "1.7E+09,64\n" * 3, "all rows have one time"),
         ("time,size,scr,dts\n0,1,h1,h2\n", "is not used"),
         ("time,size\n" + "0,11536\n" * 10, "look like bits; set traffic.size_unit"),
         ("time,size,src,dst,flow\n0,1,h0,h1,5\n0,1,h1,h0,5\n", "more than one pair of ends"),
@@ -184,6 +200,8 @@ def test_doubts_are_warned_of(write, played, text, doubt):
         ("time,size\n", "is empty"),
         ("0.1,800,0.1\n0.2,800,0.1\n", r"traffic.columns=\[time,size,_\]"),
         ("".join(f"{at % 2},64\n" for at in range(20)), r"traffic.columns=\[gap,size\]"),
+        ("0.1,1,2,1500\n0.2,2,1,64\n", "say what its 4 columns are"),
+        ('{"time": 0, "size": 64}\n', "is JSON"),
         ("when,size\n0,1\n", r"no time column.*traffic.columns=\{time:NAME\}"),
         ("time,size,Time\n0,1,2\n", "columns 1 and 3 could both be time"),
         ("time;size\n1,500;64\n", "line 2.*traffic.decimal"),

@@ -56,7 +56,9 @@ def parse_dates(texts: pa.Array, refuse: Refuse) -> Instants:
     seconds = np.array([number or 0 for number in numbers])[day] * _DAY + hour * 3600 + minute * 60 + second
     seconds -= np.array([offset or 0 for offset in offsets])[zone]
     if days == [""]:
-        seconds[1:] -= np.cumsum((np.diff(seconds) + _DAY // 2) // _DAY).clip(max=0) * _DAY
+        # A long step back passes midnight. A step of nearly a day is a late row from before it.
+        steps = np.diff(seconds)
+        seconds[1:] += np.cumsum(1 * (steps < -_DAY // 2) - (steps > _DAY - 3600)).clip(min=0) * _DAY
     return Instants(seconds, ps)
 
 
@@ -77,6 +79,8 @@ def _offset(zone: str) -> int | None:
 def _day_number(text: str) -> int | None:
     """Days since 1970. None where day and month could be swapped."""
     numbers = [int(number) for number in re.findall(r"\d+", text)]
+    if re.fullmatch(r"\d{1,6} days?", text):
+        return numbers[0]  # A duration, as pandas writes one.
     month = next((at for at, name in enumerate(_MONTHS, 1) if name in text.lower()), None)
     if month and len(numbers) == 2:
         numbers = [max(numbers), month, min(numbers)]

@@ -29,7 +29,11 @@ def heading(name: str) -> tuple[str, str]:
     match = _IN_BRACKETS.fullmatch(text) or _AS_SUFFIX.fullmatch(text) or _IN_CAMEL_CASE.fullmatch(text)
     stem, unit = match.groups() if match else (text, "")
     # In `RATE_GBPS` the capital B says nothing about bytes.
-    return re.sub(r"[\W_]", "", stem.casefold()), unit.lower() if text.isupper() else unit
+    return plain(stem), unit.lower() if text.isupper() else unit
+
+
+def plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
 
 
 def near_miss(stem: str, known: Sequence[str]) -> str | None:
@@ -40,7 +44,8 @@ def near_miss(stem: str, known: Sequence[str]) -> str | None:
 
 def find_pair(header: Sequence[str]) -> tuple[int, int] | None:
     """The positions of the two headings for where something starts and ends, such as src and dst."""
-    stems = [heading(name)[0] for name in header[:200]]
+    # The b of `node_b` is no unit.
+    stems = [plain(name) if heading(name)[1].lower() == "b" else heading(name)[0] for name in header[:200]]
     for starts, stops in _PAIRS:
         a, b = (
             next((stems.index(name) for name in names if name in stems), None) for names in (starts, stops)

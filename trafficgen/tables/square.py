@@ -64,13 +64,14 @@ def _plain(rows: list[tuple[str, list[str]]], names: list[str] | None = None) ->
         and not any("" in cells for _, cells in rows)
     ):
         return None
-    cleaned = [
-        (place, [_clean(cell) for cell in cells] + [""] * (order - len(cells))) for place, cells in rows
+    filled = [
+        (place, [cleaned(cell) for cell in cells] + [""] * (order - len(cells))) for place, cells in rows
     ]
-    return Square(names, cleaned)
+    return Square(names, filled)
 
 
-def _clean(cell: str) -> str:
+def cleaned(cell: str) -> str:
+    """An entry, or nothing for one such as `-` or `NaN`."""
     word = cell.lower()
     return "" if word in _NOTHING else "1" if word == "true" else cell
 

@@ -18,7 +18,7 @@ from trafficgen.errors import InputError, did_you_mean
 from trafficgen.files import MAX_PACKETS, as_path
 from trafficgen.tables.cells import Column
 from trafficgen.tables.headings import heading
-from trafficgen.tables.rows import NUMBER, Rows, split_rows
+from trafficgen.tables.rows import MAX_LINE_BYTES, NUMBER, Rows, split_rows
 from trafficgen.text import counted, read_text, shown
 
 MAX_TABLE_BYTES = 2**31
@@ -100,8 +100,10 @@ def read_table(
         known = {name for names in aliases.values() for name in names}
         if isinstance(columns, Mapping):
             known |= {heading(str(name))[0] for name in columns.values() if not str(name).isdecimal()}
-        rows = split_rows(read_text(path, MAX_TABLE_BYTES), path, delimiter, f"{prefix}delimiter")
-        table = _from_rows(rows, known, prefix)
+        text = read_text(path, MAX_TABLE_BYTES, MAX_LINE_BYTES)
+        if re.match(r'[\s\[]*\{\s*"', text[:100]):
+            raise InputError(f"{path}: is JSON; save the table in it as CSV or Parquet")
+        table = _from_rows(split_rows(text, path, delimiter, f"{prefix}delimiter"), known, prefix)
     if not table.rows:
         raise InputError(f"{table.source}: is empty: it has no rows below its header")
     table.decimal = decimal
