@@ -88,16 +88,16 @@ def medians(rounds, *runs):
 
 
 def growth_kb(env):
-    """What 100 more resets add to the memory in use, with no help from the cycle collector."""
-    gc.disable()
+    """What 100 more resets add to the memory in use."""
     tracemalloc.start()
     used = []
-    for _ in range(110):
-        env.reset(seed=0)
+    for resets in (10, 100):
+        for _ in range(resets):
+            env.reset(seed=0)
+        gc.collect()
         used.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    gc.enable()
-    return (used[-1] - used[9]) / 1e3
+    return (used[1] - used[0]) / 1e3
 
 
 def main():
@@ -108,9 +108,7 @@ def main():
     rounds = options.rounds
 
     pole, hop, window = medians(rounds, cartpole(), routing(), congestion())
-    print(
-        f"CartPole step {1e6 * pole:.1f} us, routing step {1e6 * hop:.1f} us: {hop / pole:.2f} times (at most 3)"
-    )
+    print(f"CartPole step {1e6 * pole:.1f} us, routing step {1e6 * hop:.1f} us: {hop / pole:.2f} times")
     print(f"congestion step {1e6 * window:.0f} us")
     gains = {}
     for name, settings in (CASES if options.all else {"default": {}}).items():
@@ -127,7 +125,7 @@ def main():
         np.round([growth_kb(env) for env in [*envs, gymnasium.make(ENGINEERING)]]),
     )
     if hop > 3 * pole or gains["default"] < 5:
-        raise SystemExit("a target was missed")
+        raise SystemExit("missed: a routing step within 3 CartPole steps, and a gain of 5 from batching")
 
 
 if __name__ == "__main__":

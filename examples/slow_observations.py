@@ -12,11 +12,10 @@ import networkx as nx
 import numpy as np
 from gymnasium import spaces
 
-from device_models.switch import Switch
+from dqn_sim import Switch
 from dqn_sim.commands.console import reporting
 from dqn_sim.envs import Actuator, Observer, PlacedAgent, RewardSource, SingleAgentEnv, World
-from trafficgen.generated import Generated
-from trafficgen.sources import Map
+from trafficgen import Generated, Map
 
 SERVERS = ("left", "right")
 

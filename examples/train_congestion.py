@@ -1,22 +1,16 @@
 """Train a congestion controller with PPO, and compare it with NewReno on networks that it has not seen."""
 
 import argparse
-import time
 
 import gymnasium
+import harness
 import numpy as np
-import torch
-import weights
 from gymnasium.wrappers import TransformObservation
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import dqn_sim.envs  # noqa: F401
 from dqn_sim.commands.console import reporting
-from trafficgen import checks
-
-#: Training takes its seeds from --seed, which must stay below this.
-FIRST_HELD_OUT_SEED = 1_000_000
 
 
 def scaled(observation):
@@ -33,7 +27,7 @@ def make_env(**settings):
 def evaluate(name, env, policy, episodes):
     ends = []
     for episode in range(episodes):
-        observation, info = env.reset(seed=FIRST_HELD_OUT_SEED + episode)
+        observation, info = env.reset(seed=harness.FIRST_HELD_OUT_SEED + episode)
         terminated = truncated = False
         while not (terminated or truncated):
             observation, _, terminated, truncated, info = env.step(policy(observation))
@@ -44,25 +38,16 @@ def evaluate(name, env, policy, episodes):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=100_000, help="steps to train for")
-    parser.add_argument("--episodes", type=int, default=20, help="held-out episodes")
-    parser.add_argument("--seed", type=int, default=0)
-    weights.add_options(parser)
-    options = parser.parse_args(arguments)
-    checks.whole("--episodes", options.episodes, 1)
-    checks.whole("--seed", options.seed, 0, FIRST_HELD_OUT_SEED - 100)
-    torch.set_num_threads(1)
+    options = harness.parse(parser, arguments, steps=100_000, episodes=50)
 
     # Short episodes show the agent many networks, and many recoveries from slow start.
     envs = DummyVecEnv([lambda: make_env(max_steps=64)] * 16)
     model = PPO(
-        "MlpPolicy", envs, n_steps=64, batch_size=256, learning_rate=lambda left: 2e-3 * max(left, 0), gamma=0.8,
-        gae_lambda=0.8, policy_kwargs={"net_arch": [32, 32], "log_std_init": -1.0}, seed=options.seed,
-        device="cpu",
+        "MlpPolicy", envs, n_steps=64, batch_size=256, learning_rate=lambda left: 2e-3 * max(left, 0),
+        gamma=0.8, gae_lambda=0.8, policy_kwargs={"net_arch": [32, 32], "log_std_init": -1.0},
+        seed=options.seed, device="cpu",
     )  # fmt: skip
-    began = time.process_time()
-    weights.train_and_keep(model.policy, lambda: model.learn(options.steps), options)
-    print(f"trained for {model.num_timesteps:,} steps in {time.process_time() - began:.0f} CPU seconds")
+    harness.train_and_keep(model.policy, lambda: model.learn(options.steps).num_timesteps, options)
 
     print("         utilisation  lowest queueing delay    loss")
     evaluate("agent", make_env(), lambda seen: model.predict(seen, deterministic=True)[0], options.episodes)

@@ -1,23 +1,20 @@
-"""Train path splits with PPO on the learned engine, and check them against ECMP in the DES on unseen traffic."""
+"""Train path splits with PPO on the learned engine. Check them against ECMP in the DES, on unseen traffic."""
 
 import argparse
-import time
+from itertools import pairwise
 
 import gymnasium
+import harness
 import numpy as np
-import torch
-import weights
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv
 
-import dqn_sim.envs  # noqa: F401
+from dqn_sim import Switch
 from dqn_sim.commands.console import reporting
-from dqn_sim.topology.builders import preset
-from trafficgen import checks
+from dqn_sim.envs import degraded_fabric
+from dqn_sim.topology import preset
 
 NAME = "dqn_sim/TrafficEngineering-v0"
-#: Training takes its seeds from --seed, which must stay below this.
-FIRST_HELD_OUT_SEED = 1_000_000
 COPIES = 64
 
 
@@ -25,9 +22,19 @@ def features(observation):
     return np.log(observation + 0.05)
 
 
-def splits(output, env):
-    """The policy's outputs are logarithms of factors on ECMP's shares, so it starts out close to ECMP."""
-    return ((env.unwrapped.ecmp_action + 0.02) / 1.02 * np.exp(2 * (output - 2))).clip(0, 1)
+def actions_of(outputs, envs):
+    """For paths, the policy gives logarithms of factors on ECMP's shares, so it starts out close to ECMP."""
+    splits = (envs.ecmp_action + 0.02) / 1.02 * np.exp(2 * (outputs - 2))
+    is_path = np.arange(len(envs.ecmp_action)) < len(envs.paths)
+    return np.where(is_path, splits, (outputs + 2) / 4).clip(0, 1)
+
+
+def by_capacity(graph, envs):
+    """A second baseline: ECMP's paths, each weighted by the rate of its slowest link."""
+    rates = np.array([min(graph.edges[link]["rate"] for link in pairwise(path)) for path in envs.paths])
+    action = envs.ecmp_action.copy()
+    action[: len(rates)] *= rates / rates.max()
+    return action
 
 
 class Batched(VecEnv):
@@ -51,7 +58,7 @@ class Batched(VecEnv):
         self.actions = actions
 
     def step_wait(self):
-        observations, rewards, _, truncated, _ = self.envs.step(splits(self.actions, self.envs))
+        observations, rewards, _, truncated, _ = self.envs.step(actions_of(self.actions, self.envs))
         observations = self.reset() if truncated.all() else features(observations)
         return observations, rewards, np.ones(self.num_envs, bool), [{} for _ in rewards]
 
@@ -73,7 +80,7 @@ class Batched(VecEnv):
 
 def p99_delays(envs, policy):
     """[steps, episodes], in microseconds."""
-    observations, _ = envs.reset(seed=FIRST_HELD_OUT_SEED)
+    observations, _ = envs.reset(seed=harness.FIRST_HELD_OUT_SEED)
     delays, truncated = [], np.array([False])
     while not truncated.all():
         observations, _, _, truncated, infos = envs.step(policy(observations))
@@ -81,38 +88,40 @@ def p99_delays(envs, policy):
     return np.array(delays)
 
 
-def compare(model, envs, title):
-    agent = p99_delays(envs, lambda seen: splits(model.predict(features(seen), deterministic=True)[0], envs))
-    ecmp = p99_delays(envs, lambda seen: np.tile(envs.ecmp_action, (len(seen), 1)))
-    print(f"{title:24} {agent.mean():6.2f} us {ecmp.mean():6.2f} us {np.mean(agent < ecmp):11.0%}")
+def compare(model, graph, envs, title):
+    def choose(observations):
+        return actions_of(model.predict(features(observations), deterministic=True)[0], envs)
+
+    def always(action):
+        return lambda observations: np.tile(action, (len(observations), 1))
+
+    policies = (choose, always(envs.ecmp_action), always(by_capacity(graph, envs)))
+    agent, ecmp, weighted = (p99_delays(envs, policy) for policy in policies)
+    means = "".join(f"{delays.mean():10.2f} us" for delays in (agent, ecmp, weighted))
+    print(f"{title:24}{means}{np.mean(agent < ecmp):24.0%}")
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=200_000, help="steps to train for")
-    parser.add_argument("--episodes", type=int, default=20, help="held-out episodes")
     parser.add_argument("--topology", help="a preset such as abilene, in place of the default fabric")
-    parser.add_argument("--seed", type=int, default=0)
-    weights.add_options(parser)
-    options = parser.parse_args(arguments)
-    checks.whole("--episodes", options.episodes, 1)
-    checks.whole("--seed", options.seed, 0, FIRST_HELD_OUT_SEED - COPIES)
-    torch.set_num_threads(1)
-    graph = preset(options.topology) if options.topology else None
+    parser.add_argument("--wfq", action="store_true", help="two classes, whose weights the agent sets too")
+    options = harness.parse(parser, arguments, steps=200_000, episodes=20)
+    graph = preset(options.topology) if options.topology else degraded_fabric()
+    settings = {"graph": graph} | (
+        {"control": "both", "switch": Switch("wfq", [1, 1])} if options.wfq else {}
+    )
 
     model = PPO(
-        "MlpPolicy", Batched(gymnasium.make_vec(NAME, COPIES, graph=graph), options.seed), n_steps=32,
-        batch_size=512, n_epochs=5, learning_rate=lambda left: 2e-3 * max(left, 0), gamma=0, seed=options.seed,
-        policy_kwargs={"net_arch": [64, 64], "log_std_init": -1.0}, device="cpu",
+        "MlpPolicy", Batched(gymnasium.make_vec(NAME, COPIES, **settings), options.seed), n_steps=32,
+        batch_size=512, n_epochs=5, learning_rate=lambda left: 2e-3 * max(left, 0), gamma=0,
+        policy_kwargs={"net_arch": [64, 64], "log_std_init": -1.0}, seed=options.seed, device="cpu",
     )  # fmt: skip
-    began = time.process_time()
-    weights.train_and_keep(model.policy, lambda: model.learn(options.steps), options)
-    print(f"trained for {model.num_timesteps:,} steps in {time.process_time() - began:.0f} CPU seconds")
+    harness.train_and_keep(model.policy, lambda: model.learn(options.steps).num_timesteps, options)
 
-    print("mean p99 delay               agent      ECMP  agent wins")
-    for engine, packets in (("learned", 500), ("des", 500), ("des", 20_000)):
-        envs = gymnasium.make_vec(NAME, options.episodes, graph=graph, engine=engine, packets=packets)
-        compare(model, envs, f"{engine}, {packets:,} packets")
+    print(f"{'mean p99 delay':24}{'agent':>13}{'ECMP':>13}{'by capacity':>13}{'steps won against ECMP':>24}")
+    for engine, packets in (("learned", 500), ("des", 500), ("des", 10_000)):
+        envs = gymnasium.make_vec(NAME, options.episodes, engine=engine, packets=packets, **settings)
+        compare(model, graph, envs, f"{engine}, {packets:,} packets")
 
 
 if __name__ == "__main__":

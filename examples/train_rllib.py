@@ -25,6 +25,14 @@ def make_env(settings):
     )
 
 
+def resume(algorithm, checkpoint):
+    algorithm.restore_from_path(str(checkpoint))
+    # RLlib does not wait for its workers to take the restored weights, and can skip them altogether. A batch
+    # from their untrained policy would then undo the training, so they are handed the weights here.
+    state = {"rl_module": algorithm.get_module().get_state()}
+    algorithm.env_runner_group.foreach_env_runner(lambda runner: runner.set_state(state))
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path, help="a folder: resumed if it exists, saved every iteration")
@@ -33,12 +41,16 @@ def main(arguments=None):
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--address", help="a running Ray cluster; by default, one is started on this machine")
     options = parser.parse_args(arguments)
+    checks.whole("--iterations", options.iterations, 1)
     checks.whole("--workers", options.workers, 1)
     checks.whole("--batch", options.batch, 128)
     checkpoint = options.checkpoint.resolve()
     check_folder(checkpoint, MARKER, overwrite=True)
 
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    if not options.address:
+        # Despite its name, this makes Ray use the loopback address on Linux too.
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     try:
         import ray
         from ray.rllib.algorithms.ppo import PPOConfig
@@ -63,7 +75,7 @@ def main(arguments=None):
             .build_algo()
         )
         if (checkpoint / MARKER).exists():
-            algorithm.restore_from_path(str(checkpoint))
+            resume(algorithm, checkpoint)
             print(f"resumed after iteration {algorithm.iteration}")
         for _ in range(options.iterations):
             sampled = algorithm.train()["env_runners"]

@@ -4,21 +4,17 @@ Each agent learns only from what its neighbours send it. Its Q-value is minus th
 """
 
 import argparse
-import time
 from itertools import pairwise
 
+import harness
 import numpy as np
 import torch
-import weights
 from scipy.sparse.csgraph import dijkstra
 from torch import nn
 
 from dqn_sim.commands.console import reporting
 from dqn_sim.envs import FreeSharing, ModelSharing, RoutingEnv, ValueSharing, lp_policy, shortest_path_policy
-from trafficgen import checks
 
-#: Training takes its seeds from --seed, which must stay below this.
-FIRST_HELD_OUT_SEED = 1_000_000
 BUFFER_BYTES = 16_260
 #: Q-values are in this many seconds.
 UNIT = 0.25
@@ -26,7 +22,7 @@ HIDDEN, MEMORY, BATCH, STEPS_PER_UPDATE = 32, 5000, 128, 100
 
 
 class Agents(nn.Module):
-    """A separate network for each node. Row i of `table` holds all weights of node i, so they train at once."""
+    """A separate network for each node. Row i of `table` holds node i's weights, so all train at once."""
 
     def __init__(self, env):
         super().__init__()
@@ -153,11 +149,13 @@ def train(agents, options):
     env = RoutingEnv(load=options.train_load, signalling=sharing)
     if not options.load:
         imitate_shortest_paths(agents, env)
-    rng, began = np.random.default_rng(options.seed), time.process_time()
+    rng = np.random.default_rng(options.seed)
     learner = Learner(agents, env, options.sharing, rng)
     env.reset(seed=options.seed)
+    last = None
     for step in range(options.steps):
         if env.terminations[env.agent_selection]:
+            last = env.statistics()
             env.reset()
         agent, left = env.agent_selection, 1 - step / options.steps
         if rng.random() < 0.01 + 0.1 * left**4:
@@ -166,16 +164,15 @@ def train(agents, options):
             env.step(agents.choose(agent, env.observe(agent)))
         if step % STEPS_PER_UPDATE == 0:
             learner.update(3e-3 * left)
-    print(
-        f"trained for {options.steps:,} steps in {time.process_time() - began:.0f} CPU seconds, "
-        f"with an overhead ratio of {env.statistics()['overhead_ratio']:.2f}"
-    )
+    last = last or env.statistics()
+    print(f"overhead ratio {last['overhead_ratio']:.2f}, under {options.sharing} sharing")
+    return options.steps
 
 
 def evaluate(name, env, policy, episodes):
     ends = []
     for episode in range(episodes):
-        env.reset(seed=FIRST_HELD_OUT_SEED + episode)
+        env.reset(seed=harness.FIRST_HELD_OUT_SEED + episode)
         for agent in env.agent_iter():
             observation, _, terminated, _, _ = env.last()
             env.step(None if terminated else policy(agent, observation))
@@ -187,27 +184,26 @@ def evaluate(name, env, policy, episodes):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sharing", choices=["value", "model", "free"], default="value")
-    parser.add_argument("--steps", type=int, default=400_000, help="routing decisions to train for")
     parser.add_argument("--train-load", type=float, default=0.9, help="signalling comes on top of this")
-    parser.add_argument("--test-load", type=float, default=1.0)
+    parser.add_argument("--test-loads", type=float, nargs="+", default=[1.0])
     parser.add_argument("--interval", type=int, default=1, help="the decision interval when evaluating")
-    parser.add_argument("--episodes", type=int, default=5, help="held-out episodes")
-    parser.add_argument("--packets", type=int, default=20_000, help="packets in each of them")
-    parser.add_argument("--seed", type=int, default=0)
-    weights.add_options(parser)
-    options = parser.parse_args(arguments)
-    checks.whole("--episodes", options.episodes, 1)
-    torch.manual_seed(checks.whole("--seed", options.seed, 0, FIRST_HELD_OUT_SEED - 1))
-    torch.set_num_threads(1)
+    parser.add_argument("--packets", type=int, default=20_000, help="packets in each held-out episode")
+    options = harness.parse(parser, arguments, steps=400_000, episodes=5)
 
-    env = RoutingEnv(load=options.test_load, packets=options.packets)
-    timed = RoutingEnv(load=options.test_load, packets=options.packets, interval=options.interval)
-    agents = Agents(env)
-    weights.train_and_keep(agents, lambda: train(agents, options), options)
-    print("                     cost      delay    loss")
-    evaluate("agents", timed, agents.choose, options.episodes)
-    evaluate("shortest path", env, shortest_path_policy(env), options.episodes)
-    evaluate("LP oracle", env, lp_policy(env), options.episodes)
+    # The baselines read no queues and the LP splits packet by packet, so only the agents get the interval.
+    tests = {
+        load: [
+            RoutingEnv(load=load, packets=options.packets, interval=each) for each in (1, options.interval)
+        ]
+        for load in options.test_loads
+    }
+    agents = Agents(tests[options.test_loads[0]][0])
+    harness.train_and_keep(agents, lambda: train(agents, options), options)
+    for load, (env, timed) in tests.items():
+        print(f"load {load:<9g}       cost      delay    loss")
+        evaluate("agents", timed, agents.choose, options.episodes)
+        evaluate("shortest path", env, shortest_path_policy(env), options.episodes)
+        evaluate("LP oracle", env, lp_policy(env), options.episodes)
 
 
 if __name__ == "__main__":

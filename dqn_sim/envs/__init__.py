@@ -12,6 +12,7 @@ from dqn_sim.envs.adapters import MultiAgentEnv, SingleAgentEnv
 from dqn_sim.envs.components import Agent, Component
 from dqn_sim.envs.congestion import CongestionControlEnv, MultiFlowEnv
 from dqn_sim.envs.engineering import TrafficEngineeringEnv, TrafficEngineeringVectorEnv
+from dqn_sim.envs.engineering_task import degraded_fabric
 from dqn_sim.envs.placed import Actuator, Observer, PlacedAgent, RewardSource
 from dqn_sim.envs.routing import RoutingEnv
 from dqn_sim.envs.routing_baselines import lp_policy, shortest_path_policy
@@ -36,6 +37,7 @@ __all__ = [
     "TrafficEngineeringVectorEnv",
     "ValueSharing",
     "World",
+    "degraded_fabric",
     "lp_policy",
     "shortest_path_policy",
 ]

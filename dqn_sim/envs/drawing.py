@@ -31,8 +31,8 @@ class Drawer:
             )
         bounds = _bounds(splits, self._ecmp, self._first)
         table = _packets(
-            demand, time, rng.random((len(time), 2)), span_ps, mean.shape[1], bounds, self._first, self._sizes,
-            self._steps, self._guide,
+            demand, time, rng.random((len(time), 2)), span_ps, mean.shape[1], bounds, self._first,
+            self._sizes, self._steps, self._guide,
         )  # fmt: skip
         return Packets(*table)
 
