@@ -1,7 +1,7 @@
 """The learned model of weighted schedulers and RED. One serves any port count, link rate and weights."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -25,6 +25,8 @@ from trafficgen import checks
 WEIGHTED = SCHEDULERS[WFQ:]
 #: On a CPU, periods are solved in blocks of about this many packets, whose features stay in the cache.
 _BLOCK_PACKETS = 8192
+#: The more classes take turns, the longer a draft takes to settle.
+_ROUNDS_PER_CLASS = 2
 
 
 class Prediction(NamedTuple):
@@ -57,7 +59,7 @@ def _settle(periods: Periods, middle: Tensor, pinned: Tensor, kernels: Kernels) 
 @dataclass(frozen=True)
 class SchedulerModel:
     network: nn.Module
-    #: How often the network corrects its own draft, and its SEC table, by scheduler name.
+    #: How often at most the network corrects its own draft, and its SEC table, by scheduler name.
     rounds: Mapping[str, int]
     sec: Mapping[str, Sec]
     red: RedLaw
@@ -124,10 +126,8 @@ class SchedulerModel:
 
         def solve(ends: tuple[int, int]) -> Prediction:
             own, packets = slice(*ends), slice(*first[list(ends)].tolist())
-            block = Periods(
-                *(part[packets] for part in periods[:-1]),
-                periods.first[own.start : own.stop + 1] - packets.start,
-            )
+            heads = periods.first[own.start : own.stop + 1] - packets.start
+            block = Periods._make([*(part[packets] for part in periods[:-1]), heads])
             middle, order = self._predict(
                 name, block, Shares(*(part[own] for part in shares)), pinned[packets], kernels
             )
@@ -148,21 +148,48 @@ class SchedulerModel:
         self, periods: Periods, shares: Shares, priors: Priors, pinned: Tensor, kernels: Kernels, rounds: int,
         sec: Sec | None = None,
     ) -> Prediction:  # fmt: skip
-        """The priors' draft, corrected `rounds` times by the network; the last time with `sec`."""
-        draft = first_draft(periods, shares, priors, pinned, kernels)
+        """The priors' draft, corrected by the network and `sec` up to `rounds` times.
+
+        A period drops out once a round leaves its order as it was, or it has had its rounds per class.
+        """
+        whole = first_draft(periods, shares, priors, pinned, kernels)
+        if not rounds:
+            return whole
+        order, whole = whole.order, self._correct(periods, shares, priors, whole.order, pinned, kernels, sec)
+        if rounds == 1:
+            return whole
+        period, new_order = periods.period, whole.order
+        present = torch.zeros_like(shares.weight).index_put_(
+            (period, periods.cls), shares.weight.new_ones(())
+        )
+        allowed, packets = _ROUNDS_PER_CLASS * present.sum(1), torch.arange(len(order), device=order.device)
+        for done in range(1, rounds):
+            changes = torch.cat([periods.first[:1], (new_order != order).cumsum(0)])[periods.first].diff()
+            if not len(chosen := ((changes > 0) & (allowed > done)).nonzero()[:, 0]):
+                break
+            periods, kept = periods.pick(chosen)
+            shares, allowed = Shares(*(part[chosen] for part in shares)), allowed[chosen]
+            pinned, packets, *parts = (part.index_select(0, kept) for part in (pinned, packets, *priors))
+            priors, order = (
+                Priors(*parts),
+                new_order[kept] - kept + torch.arange(len(kept), device=kept.device),
+            )
+            middle, new_order = self._correct(periods, shares, priors, order, pinned, kernels, sec)
+            whole.middle.index_copy_(0, packets, middle)
+            whole.order.index_copy_(0, packets, packets[new_order])
+        return whole
+
+    def _correct(
+        self, periods: Periods, shares: Shares, priors: Priors, order: Tensor, pinned: Tensor, kernels: Kernels,
+        sec: Sec | None,
+    ) -> Prediction:  # fmt: skip
         # Of the packets that have started, the network reads only the last few.
         started = torch.cat([periods.first[:1], (pinned < 0).cumsum(0)])[periods.first].diff()
         chunks = cut(periods.first[:-1] + (started - MARGIN).clamp(min=0), periods.first[1:])
-        for done in range(1, rounds + 1):
-            turns = kernels.turns(periods, priors, draft.order)
-            answers = self.read(
-                kernels.features(periods, shares, priors, draft.order, turns), chunks, kernels
-            )
-            if sec and done == rounds:
-                answers = sec(answers)
-            middle = kernels.corrected(periods, priors, turns.start, draft.order, answers)
-            draft = _settle(periods, middle, pinned, kernels)
-        return draft
+        turns = kernels.turns(periods, priors, order)
+        answers = self.read(kernels.features(periods, shares, priors, order, turns), chunks, kernels)
+        middle = kernels.corrected(periods, priors, turns.start, order, sec(answers) if sec else answers)
+        return _settle(periods, middle, pinned, kernels)
 
     def read(self, features: Tensor, chunks: Chunks, kernels: Kernels) -> Tensor:
         """The network's answer for each place in a draft."""
@@ -172,9 +199,11 @@ class SchedulerModel:
         there = Chunks(*(part.to(device) for part in chunks))
         return read_chunks(self.network, features.to(device), there).to(features.device)
 
-    def doubts(self, switch: Switch, load: float, sizes: tuple[int, float, int]) -> Iterator[str]:
+    def doubts(
+        self, switch: Switch, load: float, sizes: tuple[int, float, int], classes: Sequence[int]
+    ) -> Iterator[str]:
         """How ports of this kind leave the training range, given their highest load and the least, mean and
-        greatest packet size."""
+        greatest packet size. Any `classes` are within it."""
         found = []
         if switch.weights:
             spread = max(switch.weights) / min(switch.weights)

@@ -120,11 +120,13 @@ class Job:
     def _doubts(self, models: dict[str | None, Any], tally: Tally) -> list[str]:
         """Where the run left the range that its models were trained on."""
         mean_bytes = tally.offered_bytes[0] / tally.classes[:, PACKETS].sum()
-        sizes, found = (int(-tally.extremes[2]), float(mean_bytes), int(tally.extremes[1])), {}
+        sizes = int(-tally.extremes[2]), float(mean_bytes), int(tally.extremes[1])
+        classes = np.flatnonzero(tally.classes[:, PACKETS]).tolist()
+        found: dict[str, None] = {}
         for switch, ports in self.scenario.network.ports_by_switch.items():
-            model = models.get(switch.model)
+            model: Any = models.get(switch.model)
             if hasattr(model, "doubts") and tally.ports[ports, BYTES].any():
-                for doubt in model.doubts(switch, self.scenario.load[ports].max(), sizes):  # type: ignore[union-attr]
+                for doubt in model.doubts(switch, self.scenario.load[ports].max(), sizes, classes):
                     found[f"model {switch.model or 'default'}: {doubt}; expect larger errors"] = None
         return list(found)
 

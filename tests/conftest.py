@@ -1,3 +1,5 @@
+import sys
+from importlib.metadata import entry_points
 from pathlib import Path
 
 import pytest
@@ -14,3 +16,20 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public sample files are not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs an installed command in this process and an empty folder. Gives its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        [script] = {each.value: each for each in entry_points(group="console_scripts", name=name)}.values()
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        try:
+            status = script.load()() or 0
+        except SystemExit as stop:
+            status = stop.code or 0
+        return status, *capsys.readouterr()
+
+    return run

@@ -3,10 +3,12 @@
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from trafficgen.errors import InputError
+
+_open_stagings: set[Path] = set()
 
 
 def _beside(path: Path, suffix: str) -> Path:
@@ -47,18 +49,30 @@ def publish_folder(staging: Path, path: Path) -> None:
 def new_folder(path: Path, marker: str, overwrite: bool = False) -> Iterator[Path]:
     """A hidden folder to fill, which becomes `path` if the block ends well and is removed otherwise.
 
-    `marker` is the file by which a finished folder of this kind is known.
+    `marker` is the file by which a finished folder of this kind is known. A folder that is itself being
+    staged is filled in place.
     """
     check_folder(path, marker, overwrite)
     target = path.resolve()
+    if target in _open_stagings:
+        yield target
+        return
     staging = _beside(target, "partial")
+    made = [parent for parent in target.parents if not parent.exists()]
     staging.mkdir(parents=True)
+    _open_stagings.add(staging)
     try:
         yield staging
         check_folder(path, marker, overwrite)
         publish_folder(staging, target)
-    finally:
+    except BaseException:
         shutil.rmtree(staging, ignore_errors=True)
+        with suppress(OSError):
+            for parent in made:
+                parent.rmdir()
+        raise
+    finally:
+        _open_stagings.remove(staging)
 
 
 @contextmanager

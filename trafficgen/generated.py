@@ -58,12 +58,13 @@ class Generated:
         copies = classes if len(demands.src) < classes else 1
         if self.flows_per_pair is not None:
             copies = checks.whole("traffic.flows_per_pair", self.flows_per_pair, 1, 10**7 // len(demands.src))
-        src, dst, rate_bps = (np.repeat(column, copies) for column in demands)
+        src, dst = np.repeat(demands.src, copies), np.repeat(demands.dst, copies)
+        rate_bps = np.repeat(demands.rate_bps / copies, copies)
         cls = np.arange(len(src)) % classes
         if copies % classes:
             cls = rng.permutation(cls)
-        chunks = partial(_draw, self.source, rate_bps / copies, cls, sizes, packets, seed)
-        return Workload(np.arange(len(src)), src, dst, rate_bps / copies, packets, classes, chunks, load)
+        chunks = partial(_draw, self.source, rate_bps, cls, sizes, packets, seed)
+        return Workload(np.arange(len(src)), src, dst, rate_bps, packets, classes, chunks, load)
 
     def _demands(self, sites: Sites, rng: np.random.Generator) -> Demands:
         dst = None if self.dst is None else sites.index(self.dst, "traffic.dst")

@@ -49,7 +49,7 @@ def fit_sec(model: SchedulerModel, scheduler: str, traces: Sequence[PortTrace]) 
     lessons = lessons.pick(torch.arange(len(lessons.periods.first) - 1))
     periods, shares, unpinned = lessons.periods, lessons.shares, torch.zeros_like(lessons.start)
     priors = FUSED.priors(periods, shares)
-    order = model.refine(periods, shares, priors, unpinned, FUSED, model.rounds[scheduler] - 1).order
+    order = model.refine(periods, shares, priors, unpinned, FUSED, min(2, model.rounds[scheduler] - 1)).order
     turns, chunks = FUSED.turns(periods, priors, order), cut(periods.first[:-1], periods.first[1:])
     with torch.no_grad():
         answers = model.read(FUSED.features(periods, shares, priors, order, turns), chunks, FUSED)

@@ -30,7 +30,9 @@ from training.recipe import Recipe
 from training.red import fit_red, red_lessons
 
 #: Round-robin order hangs on earlier turns, so its drafts gain from being corrected again and again.
-ROUNDS = {"wfq": 1, "drr": 4, "wrr": 4}
+ROUNDS = {"wfq": 1, "drr": 16, "wrr": 16}
+#: Later drafts look much like these, and would only be slower to make.
+_TRAINED_ROUNDS = {"wfq": 1, "drr": 4, "wrr": 4}
 #: WFQ learns from first drafts only, so it gets more streams.
 _MIX = ("wfq", "drr", "wrr", "wfq")
 #: Each use has random streams of its own.
@@ -173,9 +175,10 @@ class _Course:
             for step in range(first, recipe.steps):
                 pace = min((step + 1) / min(100, recipe.steps), 1, (1 - step / recipe.steps) / 0.7)
                 optimiser.param_groups[0]["lr"] = recipe.learning_rate * pace
-                # A fresh copy of the model drafts with the weights as they now are.
                 rng = self._rng(_BATCHES, step, peers.rank)
-                drawn = draw_batch(lessons, replace(self.model), -(-recipe.batch_packets // peers.size), rng)
+                # A fresh copy of the model drafts with the weights as they now are.
+                drafter = replace(self.model, rounds=_TRAINED_ROUNDS)
+                drawn = draw_batch(lessons, drafter, -(-recipe.batch_packets // peers.size), rng)
                 batch = Batch(*(part.to(device) for part in drawn))
                 optimiser.zero_grad()
                 loss(learner(batch.features, batch.real), batch).backward()

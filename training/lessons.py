@@ -46,7 +46,7 @@ class Lessons:
         """The parts keep their own clocks, so the whole is fit only to `pick` from."""
         length = torch.cat([part.periods.first.diff() for part in parts])
         columns = map(torch.cat, zip(*(part.periods[:-1] for part in parts), strict=True))
-        periods = Periods(*columns, torch.cat([length.new_zeros(1), length.cumsum(0)]))  # type: ignore[call-arg]
+        periods = Periods._make([*columns, torch.cat([length.new_zeros(1), length.cumsum(0)])])
         shares = Shares(*map(torch.cat, zip(*(part.shares for part in parts), strict=True)))
         return cls(periods, shares, torch.cat([part.start for part in parts]))
 

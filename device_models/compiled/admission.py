@@ -140,8 +140,8 @@ def admit(
             carried[old].port if old < len(carried) else len(rules),
         )
         rule, level, first, due = rules[port], levels[port], count, count
-        for line in lines:
-            line.packets = line.bytes = 0
+        for cls in range(MAX_CLASSES):
+            lines[cls].packets = lines[cls].bytes = 0
         while old < len(carried) and carried[old].port == port:
             waiting[count] = carried[old]
             if waiting[count].left:

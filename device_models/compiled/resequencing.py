@@ -42,7 +42,7 @@ def _resequence(
     for i in range(len(arrival)):
         # A float's bits, as an integer of the same order: integers are compared without branches.
         key = pinned[i] if pinned[i] < 0 else predicted[i] if predicted[i] > 0 else 0.0
-        bits = np.float64(abs(key)).view(np.int64)  # type: ignore[call-overload]
+        bits = np.float64(abs(key)).view(np.int64)
         rank[i] = -bits if key < 0 else bits
     heads = np.empty(MAX_CLASSES, np.int64)
     for period in range(len(first) - 1):

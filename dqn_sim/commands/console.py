@@ -15,6 +15,7 @@ from trafficgen.errors import InputError, InputWarning, RunError
 
 _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 15.0
+_COMPILING = "compiling for this machine, once"
 
 
 def plain(text: object) -> str:
@@ -57,7 +58,7 @@ def reporting() -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(141) from None
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno in errno.errorcode else str(error)
+        cause = os.strerror(error.errno) if error.errno and error.errno in errno.errorcode else str(error)
         fail(f"{error.filename}: {cause}" if error.filename else cause)
     finally:
         warnings.showwarning = usual
@@ -66,6 +67,7 @@ def reporting() -> Iterator[None]:
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
     """A callable(stage, done, total). Short jobs show nothing, and a log file gets a line now and then."""
+    from numba.core.event import Listener, install_listener
     from rich.console import Console
     from rich.progress import Progress
 
@@ -85,8 +87,17 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
             logged = now
             print(f"{stage}: {done:,} of {total:,}", file=sys.stderr, flush=True)
 
+    class Compiling(Listener):
+        def on_start(self, event: object) -> None:
+            if bar.console.is_terminal:
+                update(_COMPILING, 0, 1)
+
+        def on_end(self, event: object) -> None:
+            pass
+
     try:
-        yield update
+        with install_listener("numba:compile", Compiling()):
+            yield update
     finally:
         if bar.live.is_started:
             bar.stop()

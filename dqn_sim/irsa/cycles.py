@@ -46,7 +46,8 @@ class Cycle:
         which no more will leave. Windows follow from the packets alone, however those are handed in.
         """
         arrivals = arrivals[arrivals[:, TIME].argsort(stable=True)]
-        times, coming, done = arrivals[:, TIME].cpu().contiguous().numpy(), arrivals[:0], []
+        times, coming = arrivals[:, TIME].cpu().contiguous().numpy(), arrivals[:0]
+        done: list[Crossed] = []
         while True:
             inner = coming[:, TIME].cpu().numpy()
             soonest_ps = min(self._next_start_ps, times[:1].min(initial=NEVER), inner.min(initial=NEVER))

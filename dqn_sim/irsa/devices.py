@@ -53,7 +53,7 @@ class Devices:
         """Idle ports of this kind. With `patience`, weighted ones wait for their busy periods to end."""
         switch = self._examples[kind]
         model: Any = self.models.get(switch.model)
-        if model is not None and not isinstance(model, SchedulerModel):
+        if hasattr(model, "ports"):
             return model.ports(self.table.rate_bps, self._seed)
         inner: Ports
         if switch.kind in (FIFO, SP):

@@ -1,6 +1,7 @@
 """Running totals of a run, in memory that does not grow with its length."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -35,10 +36,10 @@ class Tally:
 
     @classmethod
     def empty(cls, flows: int, ports: int) -> "Tally":
-        totals = (np.zeros((rows, 6)) for rows in (flows, MAX_CLASSES, ports))
-        highest = (np.zeros(rows, np.int64) for rows in (flows, MAX_CLASSES, ports))
-        rest = np.zeros((MAX_CLASSES + 1, _BINS), np.int64), np.array([0, 0, -(2**62)]), np.zeros(1, np.int64)
-        return cls(*totals, *highest, *rest, np.full(flows, -1))  # type: ignore[call-arg]
+        parts: list[Any] = [np.zeros((rows, 6)) for rows in (flows, MAX_CLASSES, ports)]
+        parts += [np.zeros(rows, np.int64) for rows in (flows, MAX_CLASSES, ports, (MAX_CLASSES + 1, _BINS))]
+        parts += [np.array([0, 0, -(2**62)]), np.zeros(1, np.int64), np.full(flows, -1)]
+        return cls(*parts)
 
     def add_ends(self, ends: Ints, flow_of_cursor: Ints) -> None:
         """`ends` must come in order of packet id, from call to call as well."""
@@ -54,7 +55,7 @@ class Tally:
 
     @staticmethod
     def merge(parts: "list[Tally]") -> "Tally":
-        def merged(name: str) -> Ints:
+        def merged(name: str) -> Any:
             combine = np.max if name.endswith(("_ps", "extremes")) else np.sum
             return combine([getattr(part, name) for part in parts], axis=0)
 
@@ -75,7 +76,7 @@ def percentile(histogram: Ints, share: float) -> float | None:
 
 @njit(cache=True, inline="always")
 def _bin(value: int) -> int:
-    shift = max(0, (np.float64(value).view(np.int64) >> 52) - 1023 - _BITS)  # type: ignore[call-overload]
+    shift = max(0, int(np.float64(value).view(np.int64) >> 52) - 1023 - _BITS)
     return (shift << _BITS) + (value >> shift)
 
 

@@ -1,0 +1,1 @@
+"""The DeepQueueNet paper's evaluation, rerun against our DES: `python -m benchmarks.accuracy`."""

@@ -1,0 +1,60 @@
+"""The learned engine with parts taken out."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from device_models.library import load_model
+from device_models.ports import WeightedPorts
+from device_models.scans import Fifo, Periods
+from device_models.scheduler_model import WEIGHTED, SchedulerModel
+from device_models.stream import Ports
+from dqn_sim import Irsa
+from dqn_sim.engine import Engine
+from dqn_sim.irsa import Estimator
+from dqn_sim.irsa.devices import Devices
+from dqn_sim.scenario import Scenario
+from training.evaluation import NO_SEC
+
+
+class _RawPorts(WeightedPorts):
+    """Each packet starts when it is predicted to, even on top of another. Needs a run in one window."""
+
+    def starts(self, rows: Tensor, scanned: Fifo, periods: Periods, hold: bool) -> Tensor:
+        unpinned = torch.zeros(len(periods.row), dtype=torch.float64)
+        middle, _ = self.model.predict(periods, self.shares(rows, periods), unpinned, self.table.kernels)
+        start_ps = scanned.busy_since_ps[periods.row] + (middle - periods.transmit / 2).round().long()
+        return scanned.start_ps.index_copy(0, periods.row, start_ps.maximum(scanned.arrival_ps[periods.row]))
+
+
+class _RawDevices(Devices):
+    def weighted(self, model: SchedulerModel, patience: object) -> Ports:
+        return _RawPorts(self.table, model)
+
+
+def _estimator(model: SchedulerModel, kind: type[Devices], irsa: Irsa, scenario: Scenario) -> Engine:
+    devices = kind(scenario.network, scenario.seed, load=lambda name: model)
+    return Estimator(scenario.network, scenario.routes, scenario.seed, devices=devices, irsa=irsa)
+
+
+def variants(cyclic: bool, transformer: str | None) -> dict[str, Callable[[Scenario], Engine]]:
+    """By name. Inside a cycle, a trace that is not re-sequenced has nothing to converge to."""
+    whole = load_model()
+    priors, no_sec = replace(whole, rounds=dict.fromkeys(WEIGHTED, 0)), replace(whole, sec=NO_SEC)
+    chosen = {}
+    if not cyclic:
+        raw = {"priors": priors, "priors, network": no_sec, "priors, network, SEC": whole}
+        chosen |= {name: (model, _RawDevices, Irsa()) for name, model in raw.items()}
+    chosen |= {
+        "priors, re-sequenced": (priors, Devices, Irsa()),
+        "priors, network, re-sequenced": (no_sec, Devices, Irsa()),
+        "**all (shipped)**": (whole, Devices, Irsa()),
+    }
+    if cyclic:
+        chosen["all, one sweep"] = whole, Devices, Irsa(max_sweeps=1)
+    elif transformer:
+        chosen["all, Transformer"] = load_model(transformer), Devices, Irsa()
+    return {name: partial(_estimator, *parts) for name, parts in chosen.items()}

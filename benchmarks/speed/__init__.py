@@ -1,0 +1,1 @@
+"""Speed, memory and scaling, as ratios within one run: `python -m benchmarks.speed`."""

@@ -1,0 +1,100 @@
+"""The sojourn network alone, on one thread and the chunks of a real run, by each way of running it."""
+
+import io
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from device_models.features import FEATURES
+from device_models.kernels import FUSED, TENSOR, Kernels
+from device_models.library import load_model
+from device_models.networks import ATTENTION_WIDTH, Chunks, read_chunks
+from device_models.scheduler_model import SchedulerModel
+from dqn_sim.irsa import Estimator
+from dqn_sim.irsa.devices import Devices
+from dqn_sim.scenario import Scenario
+
+Call = tuple[Tensor, Chunks]
+
+
+@dataclass(frozen=True)
+class _Listener(SchedulerModel):
+    calls: list[Call] = field(default_factory=list)
+
+    def read(self, features: Tensor, chunks: Chunks, kernels: Kernels) -> Tensor:
+        self.calls.append((features, chunks))
+        return super().read(features, chunks, kernels)
+
+
+def _seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The least of several tries, the first of which warms up."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def _joined(calls: Sequence[Call]) -> Call:
+    offsets = torch.tensor([0] + [len(features) for features, _ in calls[:-1]]).cumsum(0)
+    moved = ([part + offset for part in chunks] for (_, chunks), offset in zip(calls, offsets, strict=True))
+    return torch.cat([features for features, _ in calls]), Chunks(*map(torch.cat, zip(*moved, strict=True)))
+
+
+def _onnx(network: nn.Module) -> Callable[[Tensor, Tensor], Tensor]:
+    import onnxruntime
+
+    file, names, options = io.BytesIO(), ["features", "real"], onnxruntime.SessionOptions()
+    example = torch.zeros(1, 8, FEATURES), torch.ones(1, 8, dtype=torch.bool)
+    with warnings.catch_warnings(action="ignore"):
+        axes = dict.fromkeys(names, {0: "chunks", 1: "length"})  # noqa: RUF024
+        torch.onnx.export(network, example, file, input_names=names, dynamic_axes=axes, dynamo=False)
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    session = onnxruntime.InferenceSession(file.getvalue(), options, providers=["CPUExecutionProvider"])
+    return lambda features, real: torch.from_numpy(
+        session.run(None, {"features": features.numpy(), "real": real.numpy()})[0]
+    )
+
+
+@torch.no_grad()
+def backends(scenario: Scenario) -> Iterator[Sequence[object]]:
+    yield "the network, run by", "ns per packet read", "GFLOP/s", "share of the matmul rate"
+    threads, model = torch.get_num_threads(), _Listener(**vars(load_model()))
+    torch.set_num_threads(1)
+    engine = Estimator(
+        scenario.network, scenario.routes, devices=Devices(scenario.network, load=lambda _: model)
+    )
+    hops = sum(engine.advance(*window).hops.shape[1] for window in scenario.windows(2**15))
+    features, chunks = _joined(model.calls)
+    length = (chunks.end - chunks.begin).double()
+    weights = sum(each.numel() for each in model.network.parameters() if each.ndim == 2)
+    # Useful work only: a multiply and an add for each weight and attention term, none for margins or padding.
+    operations = 2 * float(
+        (chunks.keep_end - chunks.keep).double() @ (weights + 2 * ATTENTION_WIDTH * length)
+    )
+    square = torch.randn(1024, 1024)
+    matmul = (
+        2
+        * 1024**3
+        / min(_seconds(lambda: square @ square, 8), _seconds(lambda: square.numpy() @ square.numpy(), 8))
+    )
+    compiled, onnx = torch.compile(model.network, dynamic=True), _onnx(model.network)
+    ways = {
+        "the fused kernel (CPUs)": lambda: model.read(features, chunks, FUSED),
+        "torch (the code that GPUs run)": lambda: model.read(features, chunks, TENSOR),
+        "torch.compile": lambda: read_chunks(compiled, features, chunks),
+        "ONNX Runtime": lambda: read_chunks(onnx, features, chunks),
+    }
+    expected = model.read(features, chunks, TENSOR)
+    for name, way in ways.items():
+        torch.testing.assert_close(way(), expected, rtol=1e-2, atol=1e-2)
+        rate = operations / (seconds := _seconds(way, 2))
+        yield name, f"{1e9 * seconds / len(features):,.0f}", f"{rate / 1e9:.1f}", f"{rate / matmul:.0%}"
+    yield "a 1024 by 1024 float32 matmul", "", f"{matmul / 1e9:.1f}", "100%"
+    yield f"*{len(features) / hops:.0%} of packet-hops are read*", "", "", ""
+    torch.set_num_threads(threads)
