@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from device_models.measured.parts import Parts
+from device_models.measured.parts import Parts, format_rate
+from trafficgen.text import counted
 
 #: The validation plots, in the model's folder.
 PLOT = "validation.png"
@@ -11,14 +12,29 @@ PLOT = "validation.png"
 _PREDICTORS = {"model": "model", "parts": "parts alone", "fifo": "plain FIFO"}
 
 
+def summary(card: Mapping[str, Any]) -> str:
+    parts, w1 = Parts.from_card(card["parts"]), card["validation"]["model"]["w1"]
+    held_out = "" if w1 is None else f", held-out w1 {w1:.4f}"
+    queues = counted(len(parts.queues), "queue")
+    return f"measured: {format_rate(parts.top_rate_bps)}, {queues}, {card['verdict']}{held_out}"
+
+
+def dscp_setting(card: Mapping[str, Any]) -> str:
+    """What gives a run the exceptions to the default map that the model was trained with; empty if none."""
+    pairs = ",".join(f"{point}:{cls}" for point, cls in (card.get("dscp") or {}).items())
+    return pairs and f"traffic.dscp={{{pairs}}}"
+
+
 def describe(card: Mapping[str, Any], *, warnings: bool = False) -> list[str]:
-    """What the model was learned from, what it found, and how it did. Training has already given the warnings."""
+    """What the model was learned from, what it found, and how it did."""
     lines = [*_data(card["data"]), *Parts.from_card(card["parts"]).describe()]
     lines.append(
         "a network corrects the timing" if card["network"] else "a network added nothing, and was left out"
     )
     if card.get("init"):
         lines.append(f"fine-tuned from {card['init']}")
+    if setting := dscp_setting(card):
+        lines.append(f"replay captures through it with {setting}")
     validation = card["validation"]
     title = f"held out: {validation['packets']:,} packets"
     lines.append(f"{title:<26}{'w1':>8}{'per packet':>12}{'loss':>8}{'measured':>10}")

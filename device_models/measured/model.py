@@ -1,8 +1,7 @@
 """A device learned from measurements, as the library stores it and the engine asks for it."""
 
 import copy
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,9 +13,11 @@ from torch import Tensor
 from device_models.measured.correction import Correction
 from device_models.measured.parts import Parts
 from device_models.measured.ports import MeasuredPorts
-from device_models.stream import CLASS, COLUMNS, PACKET, SIZE, TIME, Ports, Served
+from device_models.stream import CLASS, COLUMNS, PACKET, SIZE, TIME, Ports
+from device_models.switch import Switch
 from trafficgen import checks
-from trafficgen.errors import InputError, InputWarning
+from trafficgen.dscp import dscp_classes
+from trafficgen.errors import InputError
 from trafficgen.packets import Ints
 from trafficgen.units import MAX_CLASSES, MAX_PACKET_BYTES, MAX_TIME_PS
 
@@ -43,6 +44,7 @@ class MeasuredModel:
         checks.whole("largest_bytes", card["range"]["largest_bytes"], 1)
         for each in card["range"]["classes"]:
             checks.whole("a class", each, 0, MAX_CLASSES - 1)
+        dscp_classes(MAX_CLASSES, card["dscp"], "dscp")
         return cls(Parts.from_card(card["parts"]), correction, card)
 
     @property
@@ -51,13 +53,28 @@ class MeasuredModel:
         return len(self.parts.queue_of)
 
     def ports(self, rate_bps: Tensor, seed: int = 0) -> Ports:
-        """Ports on links of these rates. They warn of a poor model, and of traffic unlike the recording's."""
-        if self.card.get("verdict", GOOD) != GOOD:
-            _warn(f"was judged {self.card['verdict']} in training; dqn-models show says why")
+        """Idle ports on links of these rates."""
         correction = self.correction and copy.deepcopy(self.correction).to(rate_bps.device)
-        ports = _WatchfulPorts(self.parts, correction, rate_bps.double().cpu().numpy(), seed)
-        ports.range = dict(self.card.get("range", {}))
-        return ports
+        return MeasuredPorts(self.parts, correction, rate_bps.double().cpu().numpy(), seed)
+
+    def doubts(
+        self, switch: Switch, load: float, sizes: tuple[int, float, int], classes: Collection[int] = ()
+    ) -> list[str]:
+        """Why a run with these least, mean and largest `sizes`, and these `classes`, may be wrong."""
+        found, seen, queue_of = [], self.card["range"], self.parts.queue_of
+        if self.card["verdict"] != GOOD:
+            found.append(f"it was judged {self.card['verdict']} in training (dqn-models inspect says why)")
+        if sizes[2] > 1.5 * seen["largest_bytes"]:
+            found.append(
+                f"it was recorded with packets of up to {seen['largest_bytes']:,} B, not {sizes[2]:,}"
+            )
+        for cls in sorted(set(classes) - set(seen["classes"]))[:1]:
+            queue = queue_of[min(cls, self.classes - 1)]
+            mate = max(
+                set(np.flatnonzero(queue_of == queue)) & set(seen["classes"]), default=self.classes - 1
+            )
+            found.append(f"it was recorded without class {cls}, and queues that with class {mate}")
+        return found
 
     def predict(self, arrival_ps: ArrayLike, size: ArrayLike, cls: ArrayLike = 0, *, seed: int = 0) -> Ints:
         """When each packet leaves one such port, on a link that holds nothing back; -1 if it is dropped."""
@@ -81,27 +98,3 @@ def as_stream(arrival_ps: ArrayLike, size: ArrayLike, cls: ArrayLike) -> Ints:
             raise InputError(f"{name} must hold a number from {low} to {high:,} for each packet")
         rows[:, column] = values
     return rows
-
-
-def _warn(message: str) -> None:
-    warnings.warn(f"the measured model {message}", InputWarning, stacklevel=3)
-
-
-class _WatchfulPorts(MeasuredPorts):
-    #: The card's limits that are yet to be warned of.
-    range: dict[str, Any]
-
-    def serve(self, arrivals: Tensor, *, hold: bool = False) -> Served:
-        if len(arrivals) and int(arrivals[:, SIZE].max()) > 1.5 * self.range.get("largest_bytes", np.inf):
-            _warn(
-                f"was recorded with packets of up to {self.range.pop('largest_bytes'):,} B, but gets larger ones"
-            )
-        if len(arrivals) and "classes" in self.range:
-            present = torch.bincount(arrivals[:, CLASS]).nonzero()[:, 0].tolist()
-            if unseen := sorted(set(present) - set(self.range["classes"])):
-                queue_of = self._parts.queue_of
-                mates = [cls for cls in self.range.pop("classes") if cls < len(queue_of)]
-                queue = queue_of[min(unseen[0], len(queue_of) - 1)]
-                mate = max((cls for cls in mates if queue_of[cls] == queue), default=len(queue_of) - 1)
-                _warn(f"was recorded without class {unseen[0]}, and queues it with class {mate}")
-        return super().serve(arrivals, hold=hold)
