@@ -47,6 +47,7 @@ HEADER_BYTES, SMALLEST, LARGEST = 42, 64, 1514
 FLOWS = 8
 LONGEST_S = 3600
 DRAIN_S = 2
+TOOLS = ("ip", "tc", "tcpdump", "unshare", "nsenter", "setpriv", "chrt")
 
 
 def plan(options: argparse.Namespace) -> np.ndarray:
@@ -154,9 +155,22 @@ def wire(chain: list[Namespace], boxes: list[str]) -> None:
         box.run("tc", "-batch", "-", lines=lines + "\n")
 
 
+def stay_awake(stack: ExitStack) -> None:
+    """Keep this process and its children on one core, and that core from sleeping.
+
+    A sleeping core can take milliseconds to wake, above all in a virtual machine, and a shaper's timers would
+    be that late. The loop that keeps it awake yields to all other work.
+    """
+    allowed = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {allowed[os.getpid() % len(allowed)]})
+    stack.callback(os.sched_setaffinity, 0, allowed)
+    command = ["setpriv", "--pdeathsig", "KILL", "chrt", "--idle", "0", "sh", "-c", "while :; do :; done"]
+    stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
+
+
 def record(options: argparse.Namespace) -> list[Path]:
     """Make the recording that `options` (from `parse`) describe. Returns the ingress and egress files."""
-    for tool in ("ip", "tc", "tcpdump", "unshare", "nsenter", "setpriv"):
+    for tool in TOOLS:
         if not shutil.which(tool):
             raise InputError(f"{tool} is not installed; install iproute2, util-linux and tcpdump")
     paths = [Path(f"{options.out}-{side}.pcap.gz") for side in ("ingress", "egress")]
@@ -164,6 +178,7 @@ def record(options: argparse.Namespace) -> list[Path]:
         outputs = [stack.enter_context(new_file(path, options.overwrite)) for path in paths]
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         np.save(scratch / "plan.npy", plan(options))
+        stay_awake(stack)
         chain = [Namespace(stack) for _ in range(len(options.box) + 2)]
         wire(chain, options.box)
         raw = [scratch / "ingress", scratch / "egress"]
