@@ -1,6 +1,7 @@
 """The topology, traffic and switch that a command's settings describe."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -49,10 +50,12 @@ def _traffic(settings: Settings) -> Traffic:
     shared = {
         each.name: options.pop(each.name) for each in fields(trafficgen.Generated)[1:] if each.name in options
     }
-    source = build(
-        "traffic", {"map": _map, "poisson": trafficgen.Poisson, "onoff": trafficgen.OnOff}[kind], options
-    )  # type: ignore[arg-type]
-    return trafficgen.Generated(source, **shared)
+    makers: dict[str, Callable[..., Any]] = {
+        "map": _map,
+        "poisson": trafficgen.Poisson,
+        "onoff": trafficgen.OnOff,
+    }
+    return trafficgen.Generated(build("traffic", makers[kind], options), **shared)
 
 
 def _map(

@@ -149,6 +149,8 @@ def wrappings(ip, kind, family, ppp):
         "sll": (113, bytes(14) + kind + ip),
         "sll2": (276, kind + bytes(18) + ip),
         "null": (0, family.to_bytes(4, "little") + ip),
+        "null with an ethertype": (0, b"\x0f\0" + kind + ip),
+        "null with ppp": (0, b"\xff\3" + ppp + ip),
         "loop": (108, family.to_bytes(4) + ip),
         "radiotap": (127, b"\0\0\x08\0" + bytes(4) + b"\x08" + bytes(23) + b"\xaa\xaa\3\0\0\0" + kind + ip),
     }

@@ -48,7 +48,7 @@ def test_every_format_round_trips(write, form, pairs, names, data):
     for a, b in pairs:
         rate, delay = data.draw(st.tuples(st.integers(1, 10**12), st.integers(0, 10**9)))
         graph.add_edge(names[a], names[b], rate=float(rate), delay=delay / 10**9)
-    assert ports(read_topology(write(WRITERS[form](graph)), rate_unit="bps")) == ports(graph)
+    assert ports(read_topology(write(WRITERS[form](graph)), rate_unit="bps", delay_unit="s")) == ports(graph)
 
 
 @given(PAIRS, st.sampled_from([" ", ",", "\t"]), st.integers(2, 9))

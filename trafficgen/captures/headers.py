@@ -48,6 +48,11 @@ def _first_layer(data: Bytes, at: int, end: int, link_type: int) -> tuple[int, i
     if link_type in _RAW_LINKS:
         return _IPV4, at
     if link_type in _LOOPBACK_LINKS and at + 4 <= end:
+        # Some systems write an EtherType or a PPP header in place of the family.
+        if _number(data, at + 2, 2) in (_IPV4, _IPV6):
+            return _IPV4, at + 4
+        if _number(data, at, 2) == 0xFF03:
+            return _PPP, at
         # The family is in the byte order of the machine that captured, and IPv6's differs by system.
         return _IPV4 if (data[at] | data[at + 3]) in (2, 10, 23, 24, 28, 30) else _NOTHING, at + 4
     if link_type == _SLL and at + 16 <= end:

@@ -47,7 +47,7 @@ def parse_dates(texts: pa.Array, refuse: Refuse) -> Instants:
         raise refuse(
             row, "is in another time zone than the first row; give every time an offset such as +01:00"
         )
-    numbers = [_day_number(text) for text in days]
+    numbers = _day_numbers(days)
     if None in numbers and len(days) > 1:
         raise refuse(
             int(np.argmax(day == numbers.index(None))), "has no clear date; write dates as 2024-05-01"
@@ -74,6 +74,16 @@ def _offset(zone: str) -> int | None:
     if match is None:
         return None
     return (int(match[2] or 0) * 3600 + int(match[3] or 0) * 60) * (-1 if match[1] == "-" else 1)
+
+
+def _day_numbers(texts: list[str]) -> list[int | None]:
+    """Dates such as 13/05/2024 are read in the only order that fits them all."""
+    orders = [
+        [_day_number(re.sub(r"^(\d\d?)[/-](\d\d?)[/-](\d{4})$", order, text)) for text in texts]
+        for order in (r"\3-\2-\1", r"\3-\1-\2")
+    ]
+    fitting = [numbers for numbers in orders if None not in numbers]
+    return fitting[0] if len(fitting) == 1 else [_day_number(text) for text in texts]
 
 
 def _day_number(text: str) -> int | None:
