@@ -180,8 +180,8 @@ class SchedulerModel:
         return whole
 
     def _correct(
-        self, periods: Periods, shares: Shares, priors: Priors, order: Tensor, pinned: Tensor, kernels: Kernels,
-        sec: Sec | None,
+        self, periods: Periods, shares: Shares, priors: Priors, order: Tensor, pinned: Tensor,
+        kernels: Kernels, sec: Sec | None,
     ) -> Prediction:  # fmt: skip
         # Of the packets that have started, the network reads only the last few.
         started = torch.cat([periods.first[:1], (pinned < 0).cumsum(0)])[periods.first].diff()

@@ -60,6 +60,8 @@ class Job:
             records = engine.advance(packets, until_ps)
             seconds += time.perf_counter() - began
             collector.add(packets, records)
+            # So that the next window can have the same memory.
+            del records
             progress("simulating", done := done + len(packets), scenario.workload.packets)
         tables = store.finish(("packets", "hops") if self.recorded.any() else ("packets",))
 

@@ -71,7 +71,8 @@ def simulate(
     network, sites = with_boxes(Network.from_graph(graph, switch), engine)
     recorded = _recorded(network, record, record_nodes)
     scenario = Scenario.build(network, traffic, seed, routes, route_weight, sites)
-    window = default_window(network, device) * shards if window is None else checks.whole("window", window, 1)
+    window = default_window(network, device, engine) * shards if window is None else window
+    window = checks.whole("window", window, 1)
     job = Job(scenario, engine, accelerator, irsa or Irsa(), window, recorded, None)
 
     with _folder(out if leads else None, overwrite, needed=shards > 1) as folder:
@@ -87,8 +88,11 @@ def simulate(
     return Run(summary, None if out is None else Path(out).absolute(), tables)
 
 
-def default_window(network: Network, device: str) -> int:
+def default_window(network: Network, device: str, engine: str = "learned") -> int:
     """Packets per window and rank. On a CPU a window should stay in the cache, and a GPU wants far more."""
+    if device == "cpu" and (engine == "des" or set(network.switches) == {Switch()}):
+        # These have little to do per window, so they gain from a smaller one.
+        return max(2**13, 8 * network.ports)
     return max(2**15 if device == "cpu" else 2**21, 16 * network.ports)
 
 

@@ -98,7 +98,8 @@ def test_training_then_simulating(command):
 
 @pytest.mark.parametrize("module", ["dqn_sim.commands.simulate", "training.command"])
 def test_help_imports_nothing_heavy(module):
-    program = f"import sys, {module} as command\nfor name in ('torch', 'numba', 'pandas'): sys.modules[name] = None\ncommand.main()"
+    program = "import sys; sys.modules.update(torch=None, numba=None, pandas=None); "
+    program += f"import {module} as c; c.main()"
     assert "Settings" in subprocess.check_output([sys.executable, "-c", program, "--help"], text=True)
 
 

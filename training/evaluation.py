@@ -13,14 +13,15 @@ from device_models.scheduler_model import WEIGHTED, SchedulerModel
 from device_models.sec import Sec
 from device_models.stream import TIME
 from dqn_sim.results.accuracy import w1
+from trafficgen.packets import Floats
 from training.lessons import Lessons
 from training.streams import RATE_BPS, PortTrace
 
 NO_SEC = dict.fromkeys(WEIGHTED, Sec.none())
 
 
-def port_errors(model: SchedulerModel, traces: Sequence[PortTrace]) -> dict[str, float]:
-    """`w1` of sojourn times, and per-packet error, each as the mean over the traces."""
+def _errors(model: SchedulerModel, traces: Sequence[PortTrace]) -> Floats:
+    """[traces, 2]: `w1` of sojourn times, and per-packet error."""
     errors = []
     for trace in traces:
         table = PortTable.build(
@@ -29,7 +30,7 @@ def port_errors(model: SchedulerModel, traces: Sequence[PortTrace]) -> dict[str,
         departures = WeightedPorts(table, model).serve(trace.rows).departure_ps, trace.departure_ps
         ours, theirs = ((each - trace.rows[:, TIME]).numpy() for each in departures)
         errors.append((w1(ours, theirs), np.abs(ours - theirs).mean() / theirs.mean()))
-    return dict(zip(("w1", "per_packet"), np.mean(errors, 0).round(5).tolist(), strict=True))
+    return np.array(errors)
 
 
 def stage_errors(model: SchedulerModel, traces: Sequence[PortTrace]) -> dict[str, dict[str, float]]:
@@ -38,7 +39,8 @@ def stage_errors(model: SchedulerModel, traces: Sequence[PortTrace]) -> dict[str
         "network": replace(model, sec=NO_SEC),
         "sec": model,
     }
-    return {name: port_errors(stage, traces) for name, stage in stages.items()}
+    means = {name: _errors(stage, traces).mean(0).round(5).tolist() for name, stage in stages.items()}
+    return {name: {"w1": distance, "per_packet": error} for name, (distance, error) in means.items()}
 
 
 def fit_sec(model: SchedulerModel, scheduler: str, traces: Sequence[PortTrace]) -> Sec:
@@ -54,7 +56,8 @@ def fit_sec(model: SchedulerModel, scheduler: str, traces: Sequence[PortTrace]) 
     with torch.no_grad():
         answers = model.read(FUSED.features(periods, shares, priors, order, turns), chunks, FUSED)
     whole = Sec.fit(answers.double().numpy(), ((lessons.start - turns.start) / priors.scale)[order].numpy())
-    options = [replace(whole, bias=whole.bias * strength) for strength in (1, 0.5, 0.25, 0.1, 0)]
-    return min(
-        options, key=lambda sec: port_errors(replace(model, sec={scheduler: sec}), traces[1::2])["per_packet"]
-    )
+    options = [replace(whole, bias=whole.bias * strength) for strength in (0, 0.1, 0.25, 0.5, 1)]
+    errors = np.array([_errors(replace(model, sec={scheduler: sec}), traces[1::2])[:, 1] for sec in options])
+    # A gain counts only as far as it exceeds two standard errors, or noise would choose.
+    change = errors - errors[0]
+    return options[int(np.argmin(change.mean(1) + 2 * change.std(1) / np.sqrt(change.shape[1])))]

@@ -83,7 +83,7 @@ class PaperNetwork(nn.Module):
 
 @torch.inference_mode()
 def run_paper_network(packets: Packets) -> tuple[float, int]:
-    """Seconds and packet-hops: untrained, a window of 21 packets for each, and one pass where IRSA needs more."""
+    """Seconds and packet-hops: untrained, with a window of 21 packets for each, in one pass."""
     gaps = np.diff(packets.time_ps, prepend=0)
     columns = np.column_stack([gaps / gaps.mean(), packets.size / 1500, np.eye(3)[packets.cls]])
     windows = torch.tensor(columns, dtype=torch.float32).unfold(0, _STEPS, 1).mT

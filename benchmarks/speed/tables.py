@@ -20,7 +20,7 @@ from trafficgen import Generated
 
 WORKLOADS = {"fattree16": 288_192, "fattree64": 1_152_768, "fattree128": 2_305_536}
 _SAMPLE_PACKETS = 10_000
-#: What the projection assumes of a GPU and its link: packet-hops and bytes a second, and an exchange's latency.
+#: Assumed of a GPU and its link: packet-hops and bytes a second, and an exchange's latency.
 _GPU_HOPS, _LINK_BYTES, _EXCHANGE_SECONDS = 50e6, 12.5e9, 100e-6
 
 Rows = Iterator[Sequence[object]]

@@ -73,43 +73,55 @@ def _merge_runs(times: Ints, order: Ints, edges: Ints, first: int, end: int) -> 
 
 
 @njit(cache=True, nogil=True)
-def _group(carried: Ints, arrivals: Ints, ports: int) -> Ints:
+def arrival_order(arrivals: Ints, ends: Ints) -> Ints:
+    """The rows by port, time and packet id. `ends[port + 1]` comes as the port's count of rows, and
+    `ends[port]` leaves as where they end."""
     count = len(arrivals)
-    new_end, old_end = np.zeros(ports + 1, np.int64), np.zeros(ports + 1, np.int64)
+    for port in range(1, len(ends)):
+        ends[port] += ends[port - 1]
+    times, order = np.empty((2, count), np.int64), np.empty((2, count), np.int64)
     for row in range(count):
-        new_end[arrivals[row, PORT] + 1] += 1
-    for row in range(len(carried)):
-        old_end[carried[row, PORT] + 1] += 1
-    new_end, old_end = new_end.cumsum(), old_end.cumsum()
-    rows = np.empty((count + len(carried), COLUMNS), np.int64)
-    for row in range(len(carried)):
-        port = carried[row, PORT]
-        copy_row(carried, row, rows, old_end[port] + new_end[port])
-        old_end[port] += 1
-    times, order, edges = (
-        np.empty((2, count), np.int64),
-        np.empty((2, count), np.int64),
-        np.empty(count + 1, np.int64),
-    )
-    for row in range(count):
-        to = new_end[arrivals[row, PORT]]
+        to = ends[arrivals[row, PORT]]
         times[0, to], order[0, to] = arrivals[row, TIME], row
-        new_end[arrivals[row, PORT]] = to + 1
-    first = 0
-    for port in range(ports):
-        end = new_end[port]
+        ends[arrivals[row, PORT]] = to + 1
+    first, edges = 0, np.empty(count + 1, np.int64)
+    for end in ends:
         if end == first:
             continue
         side = _merge_runs(times, order, edges, first, end)
         tied = first
         for i in range(first + 1, end + 1):
+            order[0, i - 1] = order[side, i - 1]
             if i == end or times[side, i] != times[side, tied]:
                 if i - tied > 1:
-                    _sort_ties(arrivals, order[side, tied:i])
+                    _sort_ties(arrivals, order[0, tied:i])
                 tied = i
-        for i in range(first, end):
-            copy_row(arrivals, order[side, i], rows, i + old_end[port])
         first = end
+    return order[0]
+
+
+@njit(cache=True, nogil=True)
+def _group(carried: Ints, arrivals: Ints, ports: int) -> Ints:
+    new_end, old_end = np.zeros(ports + 1, np.int64), np.zeros(ports + 1, np.int64)
+    for row in range(len(arrivals)):
+        new_end[arrivals[row, PORT] + 1] += 1
+    for row in range(len(carried)):
+        old_end[carried[row, PORT] + 1] += 1
+    for port in range(ports):
+        old_end[port + 1] += old_end[port]
+    order, rows = (
+        arrival_order(arrivals, new_end),
+        np.empty((len(arrivals) + len(carried), COLUMNS), np.int64),
+    )
+    for row in range(len(carried)):
+        port = carried[row, PORT]
+        copy_row(carried, row, rows, old_end[port] + (new_end[port - 1] if port else 0))
+        old_end[port] += 1
+    first = 0
+    for port in range(ports):
+        for i in range(first, new_end[port]):
+            copy_row(arrivals, order[i], rows, i + old_end[port])
+        first = new_end[port]
     return rows
 
 

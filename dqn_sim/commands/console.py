@@ -1,6 +1,8 @@
 """How commands talk to the terminal: errors and warnings in one line each, and progress."""
 
+import atexit
 import errno
+import gc
 import os
 import signal
 import sys
@@ -23,6 +25,14 @@ def plain(text: object) -> str:
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(text))
 
 
+def collect_seldom() -> tuple[int, int, int]:
+    """Returns the garbage collector's thresholds. At those, a third of start-up and exit is spent in it."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000, 20)
+    atexit.register(gc.freeze)
+    return thresholds
+
+
 def _terminate(number: int, frame: Any) -> None:
     raise KeyboardInterrupt
 
@@ -43,6 +53,7 @@ def reporting() -> Iterator[None]:
 
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, _terminate)
+    thresholds = collect_seldom()
     usual, warnings.showwarning = warnings.showwarning, show  # type: ignore[assignment]
     try:
         yield
@@ -60,6 +71,24 @@ def reporting() -> Iterator[None]:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno in errno.errorcode else str(error)
         fail(f"{error.filename}: {cause}" if error.filename else cause)
+    finally:
+        warnings.showwarning = usual
+        gc.set_threshold(*thresholds)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """The InputWarnings shown within, which are still shown."""
+    noted, usual = [], warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, InputWarning):
+            noted.append(str(message))
+        usual(message, category, *where)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    try:
+        yield noted
     finally:
         warnings.showwarning = usual
 

@@ -25,9 +25,12 @@ Settings = dict[str, Any]
 Built = TypeVar("Built")
 FORMAT_VERSION = 1
 
-#: Keys whose values are names of files or nodes: text, whatever Hydra's grammar would make of it.
+#: Keys whose values are names of files or nodes, or other text, whatever Hydra's grammar would make of it.
 _FILES = re.compile(r"\w+\.(path|ingress|egress|model|matrix)|traffic\.hosts|init|out")
-_NAMES = re.compile(r"traffic\.(src|dst)|record_nodes|export\.\w+|routing\.weight|topology\.name")
+_NAMES = re.compile(
+    r"traffic\.(src|dst|delimiter|decimal|start|end|interface)|record_nodes|export\.\w+|routing\.weight"
+    r"|topology\.name"
+)
 _VALUE_FLAGS = (
     "--config-path",
     "-cp",

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dqn_sim.commands.console import plain, progress_bar, reporting
+from dqn_sim.commands.console import noting_warnings, plain, progress_bar, reporting
 from dqn_sim.commands.settings import Settings, output_folder, read_command_line, write_config
 from trafficgen.errors import InputError
 
@@ -66,12 +66,12 @@ def _run(settings: Settings, folder: Path, label: str) -> None:
     from dqn_sim.simulation import simulate
     from trafficgen import checks
 
-    arguments = inputs.arguments(settings)
     compares, reports = checks.flag("compare", settings["compare"]), checks.flag("report", settings["report"])
     exports = {form: links for form, links in settings["export"].items() if links}
-    _check_extras(arguments, compares, exports)
     truth: Run | None = None
-    with progress_bar() as bar:
+    with noting_warnings() as noted, progress_bar() as bar:
+        arguments = inputs.arguments(settings)
+        _check_extras(arguments, compares, exports)
         run = simulate(**arguments, out=folder, progress=lambda stage, *state: bar(label + stage, *state))
         if compares:
             arguments |= {"engine": "des", "shards": 1, "record": "packets", "record_nodes": None}
@@ -81,7 +81,8 @@ def _run(settings: Settings, folder: Path, label: str) -> None:
     if truth:
         # JSON has no NaN.
         run.summary["errors"] = json.loads(json.dumps(compare(run, truth)), parse_constant=lambda name: None)
-        write_summary(folder, run.summary)
+    run.summary["warnings"] = list(dict.fromkeys([*noted, *run.summary["warnings"]]))
+    write_summary(folder, run.summary)
     write_config(settings, folder / "config.yaml")
     if reports or exports:
         from dqn_sim.analysis import export_links, write_report

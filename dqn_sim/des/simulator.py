@@ -27,7 +27,8 @@ class Simulator:
         self.clock = np.zeros(1, CLOCK)
         self.clock["seed"], self.clock["record_hops"] = seed, record_hops
         self.feed = np.zeros((5, 0), np.int64)
-        self.hops, self.ends = np.empty((4, 1024), np.int64), np.empty((6, 1024), np.int64)
+        # Not a power of two, or a record's fields would all fall on the same cache sets.
+        self.hops, self.ends = np.empty((4, 1001), np.int64), np.empty((6, 1001), np.int64)
         self._numbered = 0
 
     @property

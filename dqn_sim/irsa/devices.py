@@ -37,12 +37,15 @@ class Devices:
         names = {switch.model for switch in ports if switch.model or switch.weights or switch.can_drop}
         self.models = {name: load(name) for name in names}
         self.kind = np.zeros(network.ports, np.int64)
+        self.is_plain_fifo = np.zeros(network.ports, bool)
         self._examples: list[Switch] = []
         kinds: dict[tuple[object, ...], int] = {}
         for switch, own in ports.items():
             self.kind[own] = kinds.setdefault(
                 (switch.model, min(switch.kind, SP + 1), switch.can_drop), len(kinds)
             )
+            is_measured = hasattr(self.models.get(switch.model), "ports")
+            self.is_plain_fifo[own] = switch.kind == FIFO and not switch.can_drop and not is_measured
             self._examples += [switch] * (len(kinds) - len(self._examples))
 
     @cached_property

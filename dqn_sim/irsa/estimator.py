@@ -2,20 +2,24 @@
 
 from collections import defaultdict, deque
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from device_models.compiled.express import Express
 from device_models.compiled.forwarding import new_rows
 from device_models.forwarding import Crossed, Wiring
+from device_models.kernels import FUSED
 from device_models.patience import Patience
 from device_models.stream import Ports
 from dqn_sim.engine import Convergence, Irsa, Records
 from dqn_sim.irsa.cycles import Cycle
 from dqn_sim.irsa.devices import Devices
+from dqn_sim.irsa.ledger import Ledger
 from dqn_sim.irsa.levels import Levels, feeds, order_ports
-from dqn_sim.irsa.threads import thread_count, thread_pool
+from dqn_sim.irsa.threads import single_threaded_torch, thread_count, thread_pool
 from dqn_sim.peers import Peers
 from dqn_sim.routing import Routes
 from dqn_sim.topology.network import Network
@@ -26,17 +30,22 @@ _THREADED_ROWS = 4096
 #: A busy period is waited for until this many more packets were sent: in all, or per port if that is more.
 _PATIENCE_PACKETS, _PATIENCE_PER_PORT = 2**18, 64
 
-#: A lane's onward rows by pile, its hops and its ends.
-_Dealt = tuple[dict[int, Tensor], Tensor, Tensor]
-
 
 @dataclass(frozen=True)
 class _Stage:
     lanes: dict[int, Ports]
     patience: dict[int, Patience]
+    #: The lanes of plain FIFO ports, where one fused pass serves them.
+    express: list[int]
     cycle: Cycle | None
     #: Whether any rank feeds another's ports here.
     imports: bool
+
+
+@cache
+def _reuse_memory() -> None:
+    """Once glibc has seen a block this large freed, it reuses smaller ones and stops mapping fresh pages."""
+    np.empty(2**25 - 2**14, np.uint8)
 
 
 def _pieces(levels: Levels, flows: Ints, count: int) -> Ints:
@@ -68,8 +77,7 @@ class Estimator:
         owner: Ints | None = None,
     ) -> None:
         self.convergence = Convergence(iterations=1)
-        # Once glibc has seen a block this large freed, it reuses smaller ones and stops mapping fresh pages.
-        np.empty(2**25 - 2**14, np.uint8)
+        _reuse_memory()
         devices = devices or Devices(network, seed)
         self._routes, self._peers, self._kernels = routes, peers or Peers(), devices.table.kernels
         self._none, self._numbered = devices.table.no_rows(), 0
@@ -83,21 +91,24 @@ class Estimator:
         self._starts_here = owner[routes.table[routes.first]] == self._peers.rank
 
         levels, self._threads = order_ports(routes, network.ports), thread_count(devices.device)
-        piece = _pieces(
-            levels,
-            np.bincount(routes.table + 1, minlength=network.ports + 1)[1:] * (owner == self._peers.rank),
-            self._threads,
-        )
+        flows = np.bincount(routes.table + 1, minlength=network.ports + 1)[1:] * (owner == self._peers.rank)
+        self._hops_per_packet = 1.2 * flows.sum() / len(routes.first)
+        is_express = devices.is_plain_fifo & ~levels.cyclic[levels.stage] & (self._kernels is FUSED)
+        piece = _pieces(levels, flows * ~is_express, self._threads) * ~is_express
         lanes, lane = np.unique(
             np.column_stack([levels.stage, devices.kind, piece]), axis=0, return_inverse=True
         )
         self._first_rank, self._late = len(lanes), len(lanes) + self._peers.size
         self._pile = self._tensor(np.where(owner == self._peers.rank, lane, self._first_rank + owner))
+        self._express = None
+        if is_express.any():
+            self._express = Express(devices.table.rate_bps, self._wiring, self._pile, self._late)
         source, target = feeds(routes, network.ports).nonzero()
         imports = set(levels.stage[target[owner[source] != owner[target]]].tolist())
         self._stages = []
         for stage, cyclic in enumerate(levels.cyclic):
-            own = np.flatnonzero(lanes[:, 0] == stage).tolist()
+            express = np.unique(lane[(levels.stage == stage) & is_express]).tolist()
+            own = np.setdiff1d(np.flatnonzero(lanes[:, 0] == stage), express).tolist()
             patience = {} if cyclic else {each: Patience() for each in own}
             ports, cycle = {each: devices.ports(lanes[each, 1], patience.get(each)) for each in own}, None
             if cyclic:
@@ -107,54 +118,66 @@ class Estimator:
                     self._wiring, self._kernels, self._peers, irsa or Irsa(), self.convergence,
                     holds=any(devices.is_learned(lanes[each, 1]) for each in own),
                 )  # fmt: skip
-            self._stages.append(_Stage(ports, patience, cycle, stage in imports))
+            self._stages.append(_Stage(ports, patience, express, cycle, stage in imports))
 
     def advance(self, packets: Packets, until_ps: int) -> Records:
         """See `Engine`. Every rank is given all packets, and returns the records of its own ports."""
         while len(self._recent) > 1 and self._numbered - self._recent[0][0] > self._most_lag:
             self._recent.popleft()
-        for rows in (self._take(self._late), self._enter(packets)):
-            self._post(self._deal(rows, until_ps))
-        self._recent.append((self._numbered, until_ps))
-        hops, ends, known_ps = [np.zeros((4, 0), np.int64)], [np.zeros((6, 0), np.int64)], until_ps
-        for stage in self._stages:
-            if stage.imports:
-                parcels = {rank: self._take(self._first_rank + rank) for rank in range(self._peers.size)}
-                self._post(self._deal(self._peers.trade(parcels, self._none), until_ps))
-            if stage.imports or stage.cycle:
-                known_ps = int(self._peers.pool(np.array([known_ps])).min())
-            if stage.cycle:
-                arrivals = self._join([self._take(lane) for lane in stage.lanes])
-                crossed, known_ps = stage.cycle.run(arrivals, known_ps)
-                solved = [self._dealt(crossed, until_ps)]
-            else:
-                solved = self._solve(stage, known_ps, until_ps)
-                known_ps = min([known_ps, *(each.held_ps for each in stage.patience.values())])
-            for piles, own_hops, own_ends in solved:
-                self._post(piles)
-                hops.append(own_hops.cpu().numpy())
-                ends.append(own_ends.cpu().numpy())
-        return Records(np.concatenate(hops, axis=1), np.concatenate(ends, axis=1))
+        ledger, known_ps = Ledger(int(len(packets) * self._hops_per_packet)), until_ps
+        with single_threaded_torch(self._none.device):
+            for rows in (self._take(self._late), self._enter(packets)):
+                self._post(self._deal(rows, until_ps))
+            self._recent.append((self._numbered, until_ps))
+            for stage in self._stages:
+                if stage.imports:
+                    parcels = {rank: self._take(self._first_rank + rank) for rank in range(self._peers.size)}
+                    self._post(self._deal(self._peers.trade(parcels, self._none), until_ps))
+                if stage.imports or stage.cycle:
+                    known_ps = int(self._peers.pool(np.array([known_ps])).min())
+                known_ps = self._solve(stage, known_ps, until_ps, ledger)
+        return ledger.records()
 
-    def _solve(self, stage: _Stage, known_ps: int, until_ps: int) -> list[_Dealt]:
-        """Up to `known_ps`, before which all of the stage's arrivals are known."""
+    def _solve(self, stage: _Stage, known_ps: int, until_ps: int, ledger: Ledger) -> int:
+        """All of the stage's arrivals before `known_ps` are there. Returns that time for the next stage."""
 
-        def solve(lane: int) -> _Dealt:
-            arrivals, patience = self._take(lane), stage.patience[lane]
-            if known_ps < until_ps and len(arrivals):
-                parts = self._kernels.deal(arrivals, self._one_pile, 1, known_ps)
-                arrivals, self._piles[lane] = parts.get(0, self._none), [parts[1]] if 1 in parts else []
-            patience.known_ps, patience.oldest_ps = known_ps, self._recent[0][1]
-            served = stage.lanes[lane].serve(arrivals)
+        def dealt(crossed: Crossed) -> tuple[dict[int, Tensor], Tensor, Tensor]:
+            return self._deal(crossed.rows, until_ps), crossed.hops, crossed.ends
+
+        def due(lane: int) -> Tensor:
+            arrivals = self._take(lane)
+            if known_ps == until_ps or not len(arrivals):
+                return arrivals
+            parts = self._kernels.deal(arrivals, self._one_pile, 1, known_ps)
+            self._piles[lane] = [parts[1]] if 1 in parts else []
+            return parts.get(0, self._none)
+
+        def solve(lane: int) -> tuple[dict[int, Tensor], Tensor, Tensor]:
+            stage.patience[lane].known_ps, stage.patience[lane].oldest_ps = known_ps, self._recent[0][1]
+            served = stage.lanes[lane].serve(due(lane))
             stage.lanes[lane].commit(known_ps)
-            return self._dealt(self._kernels.cross_links(served, self._wiring, known_ps), until_ps)
+            return dealt(self._kernels.cross_links(served, self._wiring, known_ps))
 
-        rows = sum(len(part) for lane in stage.lanes for part in self._piles.get(lane, ()))
-        threaded = self._threads > 1 and rows >= _THREADED_ROWS
-        return list((thread_pool(self._threads).map if threaded else map)(solve, stage.lanes))
-
-    def _dealt(self, crossed: Crossed, until_ps: int) -> _Dealt:
-        return self._deal(crossed.rows, until_ps), crossed.hops, crossed.ends
+        for lane in stage.express:
+            if self._express and len(arrivals := due(lane)):
+                piles, ends = self._express.serve(arrivals, until_ps, *ledger.reserve(len(arrivals)))
+                self._post(piles)
+                ledger.add_ends(ends)
+        if stage.cycle:
+            crossed, next_ps = stage.cycle.run(
+                self._join([self._take(lane) for lane in stage.lanes]), known_ps
+            )
+            solved = [dealt(crossed)]
+        else:
+            rows = sum(len(part) for lane in stage.lanes for part in self._piles.get(lane, ()))
+            threaded = self._threads > 1 and rows >= _THREADED_ROWS
+            solved = list((thread_pool(self._threads).map if threaded else map)(solve, stage.lanes))
+            next_ps = min([known_ps, *(each.held_ps for each in stage.patience.values())])
+        for piles, hops, lane_ends in solved:
+            self._post(piles)
+            ledger.add_hops(hops.cpu().numpy())
+            ledger.add_ends(lane_ends.cpu().numpy())
+        return next_ps
 
     def _enter(self, packets: Packets) -> Tensor:
         number = np.arange(self._numbered, self._numbered + len(packets))

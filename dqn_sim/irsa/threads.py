@@ -2,7 +2,9 @@
 
 import os
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 
 import torch
@@ -31,6 +33,20 @@ def thread_pool(threads: int) -> ThreadPoolExecutor:
     list(pool.map(start, range(threads)))
     torch.set_num_threads(own)
     return pool
+
+
+@contextmanager
+def single_threaded_torch(device: torch.device) -> Iterator[None]:
+    """After any parallel operation torch's helpers spin for a while, on cores that the pool needs."""
+    own = torch.get_num_threads()
+    if device.type != "cpu" or own == 1:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(own)
 
 
 if hasattr(os, "register_at_fork"):

@@ -8,6 +8,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from dqn_sim.commands.console import collect_seldom
 from trafficgen.errors import InputError, RunError
 
 
@@ -22,6 +23,7 @@ def _end_with_launcher(*folders: str) -> None:
 def main(folder: str, accelerator: str, scrap: str) -> None:
     watcher = threading.Thread(target=_end_with_launcher, args=(folder, scrap), daemon=True)
     watcher.start()
+    collect_seldom()
     pipe = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
 
