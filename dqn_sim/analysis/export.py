@@ -3,6 +3,7 @@
 import os
 import re
 import struct
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -74,16 +75,21 @@ def link_pairs(name: str, links: object) -> list[tuple[str, str]]:
 
 
 def _stems(pairs: Sequence[tuple[str, str]]) -> Iterator[str]:
-    """File names that are plain ASCII and differ even where a file system ignores case."""
+    """File names of letters and digits, which differ even where a file system ignores case."""
     taken = set()
     for pair in pairs:
-        plain = stem = "-".join(re.sub(r"[^A-Za-z0-9_]+", "_", name)[:60] or "_" for name in pair)
+        plain = stem = "-".join(map(_word, pair))
         number = 1
-        while stem.lower() in taken:
+        while stem.casefold() in taken:
             number += 1
             stem = f"{plain}-{number}"
-        taken.add(stem.lower())
+        taken.add(stem.casefold())
         yield stem
+
+
+def _word(name: str) -> str:
+    word = re.sub(r"\W+", "_", unicodedata.normalize("NFKC", name))
+    return word.encode()[:60].decode(errors="ignore") or "_"
 
 
 def _csv(trace: Iterable[pd.DataFrame]) -> Iterator[bytes]:

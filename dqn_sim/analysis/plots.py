@@ -41,12 +41,14 @@ def plot_delays(
     ax = ax or new_axes(5, 3.2)[0]
     scale, unit = time_unit(points["delay_ps"].median())
     for number, (name, table) in enumerate(tables.items()):
+        # The first of several runs is drawn broad and pale, so that another can be seen on top of it.
+        width, alpha = (3, 0.45) if number == 0 and len(tables) > 1 else (1.5, 1)
         for cls, curve in table.groupby("class") if by else [(number, table)]:
             delay, share = curve["delay_ps"].to_numpy() / scale, np.append(0, curve["cdf"])
             label = ", ".join(filter(None, [f"class {cls}" if by else "", plot_name(name)])) or "all packets"
             ax.step(
                 np.append(delay[:1], delay), 1 - share if tail else share, where="post", color=f"C{cls}",
-                linestyle=("-", "--", ":", "-.")[number % 4], label=label,
+                linestyle=("-", "--", ":", "-.")[number % 4], linewidth=width, alpha=alpha, label=label,
             )  # fmt: skip
     ax.set(xlabel=f"one-way delay ({unit})", ylabel=f"share of packets {'above' if tail else 'at or below'}")
     ax.grid(alpha=0.3)
@@ -55,6 +57,7 @@ def plot_delays(
         return ax
     if tail:
         ax.set_yscale("log")
+        ax.set_ylim(top=1.5)
         _plain_decades(ax.yaxis)
     elif points["delay_ps"].max() > 30 * points["delay_ps"].min():
         ax.set_xscale("log")
@@ -117,7 +120,8 @@ def plot_agreement(
         scale, unit = time_unit(pairs.max(initial=0))
         top = 1.05 * pairs.max(initial=0) / scale or 1
         ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-        ax.scatter(*(pairs / scale).T, s=12, alpha=0.7, linewidths=0, rasterized=len(pairs) > _MOST_POINTS)
+        dot = 12 if len(pairs) > 50 else 36
+        ax.scatter(*(pairs / scale).T, s=dot, alpha=0.7, linewidths=0, rasterized=len(pairs) > _MOST_POINTS)
         ax.set(title=f"{figure} per flow", xlabel=f"DES ({unit})", ylabel=f"estimate ({unit})")
         ax.set(xlim=(0, top), ylim=(0, top))
     return axes

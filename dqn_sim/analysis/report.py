@@ -16,12 +16,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dqn_sim.analysis.labels import format_rate, format_share, format_time, printable
+from dqn_sim.analysis.pieces import Reader
 from dqn_sim.analysis.plots import plot_agreement, plot_breakdown, plot_delays, plot_timeline
 from dqn_sim.analysis.questions import Analysis, RunLike, as_analysis, difference
 from dqn_sim.analysis.topology_map import plot_topology
 from dqn_sim.results.accuracy import FIGURES
 from trafficgen.atomic import new_file
 from trafficgen.errors import InputError, InputWarning
+from trafficgen.text import counted
 
 _ROWS, _TIMELINES = 10, 3
 #: By column: its heading, and how a value reads.
@@ -72,12 +74,18 @@ def _overview(analysis: Analysis) -> Iterator[str]:
     engine = {"des": "Simulated by the DES", "learned": "Estimated by the learned engine"}[
         run.summary["engine"]
     ]
-    size = f"{run.summary['packets']:,} packets in {len(run.flows):,} flows, over {len(run.nodes):,} nodes"
-    yield _text("p", f"{engine} with seed {run.summary['seed']}: {size}.")
+    size = f"{counted(run.summary['packets'], 'packet')} in {counted(len(run.flows), 'flow')}"
+    yield _text("p", f"{engine} with seed {run.summary['seed']}: {size}, over {len(run.nodes):,} nodes.")
     if analysis.warmup_ps:
         yield _note(f"Packets sent in the first {format_time(analysis.warmup_ps)} are left out.")
     yield from (_text("p", note, "aside") for note in run.summary["notes"])
     yield from map(_note, run.summary["warnings"])
+    if 2 * (last_sent_ps := Reader(run).largest("packets", "sent_ps")) < run.summary["duration_ps"]:
+        yield _note(
+            f"Sending ended at {format_time(last_sent_ps)}, and the network took until "
+            f"{format_time(run.summary['duration_ps'])} to empty. So these figures show no steady state, and "
+            "utilisation, which is taken over the whole run, may lie far below the offered load."
+        )
     cards = (
         f"<div>{_text('dt', _COLUMNS[key][0])}{_text('dd', _COLUMNS[key][1](overall[key]))}</div>"
         for key in ("delivered", "dropped", "loss", "mean_delay_ps", "p99_delay_ps", "mean_jitter_ps")
@@ -89,8 +97,8 @@ def _overview(analysis: Analysis) -> Iterator[str]:
             worst["delay_share"],
             worst["utilisation"],
         )
-        figures = f"{format_share(share)} of the delay at recorded ports, and is busy {format_share(busy)} of the time"
-        yield _text("p", f"The worst port, {port}, causes {figures}.")
+        cause = f"The worst port, {port}, causes {format_share(share)} of the delay at ports"
+        yield _text("p", f"{cause}, and is busy {format_share(busy)} of the time.")
     yield "<h2>Delay by class</h2>"
     yield _table(analysis.delays("class"))
     yield _delay_plots(analysis, "The CDF and tail of delay, by class")

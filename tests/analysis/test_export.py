@@ -56,6 +56,13 @@ def test_names_stay_text_in_files_and_cells(four_packets, tmp_path):
     assert pd.read_csv(paths[2]).empty
 
 
+def test_files_are_named_after_their_nodes_and_never_collide(four_packets, tmp_path):
+    run = four_packets(("東京", "X" * 300, "x" * 300))
+    paths = export_links(run, run.links[["node", "next_node"]].to_numpy(), tmp_path)
+    assert paths[0].name == f"東京-{'X' * 60}.pcap"
+    assert len({path.name.lower() for path in paths}) == 4
+
+
 def test_nothing_is_written_if_anything_is_refused(four_packets, tmp_path):
     run = four_packets()
     for links, cause in ([[("a", "b"), ("a", "c")], "no link joins"], [["a", "b"], "a list of links"]):

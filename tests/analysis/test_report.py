@@ -7,10 +7,14 @@ import shutil
 import subprocess
 from xml.etree import ElementTree
 
+import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
-from dqn_sim import InputError
-from dqn_sim.analysis import write_report
+from dqn_sim import InputError, simulate
+from dqn_sim.analysis import Analysis, export_links, write_report
+from dqn_sim.topology import line
+from trafficgen import Generated
 
 NAMES = ("<script>alert(1)</script>", '"><img src=x.png>$\\bad$', "東京 & $content\x07")
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -63,3 +67,28 @@ def test_a_run_with_few_hops_still_gets_a_report(four_packets, tmp_path, options
     assert note in write_report(run, tmp_path / "r.html").read_text(encoding="utf-8")
     with pytest.raises(InputError, match="already exists"):
         write_report(run, tmp_path / "r.html")
+
+
+def test_a_run_that_mostly_drains_says_so(page, tmp_path):
+    assert "Sending ended" not in page.read_text(encoding="utf-8")
+    run = simulate(line(2, delay="1s"), Generated(packets=10), engine="des", record="packets")
+    assert "took until 3 s to empty" in write_report(run, tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_the_command_reports_and_exports_from_a_run_in_parts(command, tmp_path):
+    """As the ranks of a sharded run leave it: rows in any order, and each packet's hops in several files."""
+    extras = ["report=true", "export.pcap=[[s0,s1]]", "export.csv=[[s0,s1]]"]
+    settings = "topology=dumbbell traffic.packets=2000 traffic.load=1.2 switch.buffer=9kB engine=des out=run"
+    assert not command("simulate-topology", *settings.split(), *extras)[0]
+    assert "The topology, coloured by loss" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    ranking = Analysis("run").bottlenecks()
+    for table in (tmp_path / "run" / "hops.parquet", tmp_path / "run" / "packets.parquet"):
+        rows = pq.read_table(table)
+        table.unlink()
+        table.mkdir()
+        for number, part in enumerate(np.array_split(np.random.default_rng(0).permutation(len(rows)), 3)):
+            pq.write_table(rows.take(part), table / f"part-{number}.parquet")
+    assert Analysis("run").bottlenecks().equals(ranking)
+    for form in ("pcap", "csv"):
+        (path,) = export_links("run", [("s0", "s1")], "again", form)
+        assert path.read_bytes() == (tmp_path / "run" / form / path.name).read_bytes()
