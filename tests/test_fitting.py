@@ -3,6 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
+from benchmarks.map_fit import KNOWN, times_ps
 from dqn_sim.commands.fit_map import main
 from trafficgen.captures import Capture
 from trafficgen.errors import InputError, InputWarning
@@ -11,18 +12,6 @@ from trafficgen.map_em import Estimate, improve
 from trafficgen.map_file import read_map
 from trafficgen.samples import TBF_INGRESS
 from trafficgen.sources import Map
-
-KNOWN = {
-    "the paper's example": Map([[-12000, 0], [0, -3000]], [[3600, 8400], [2100, 900]]),
-    "bursty": Map.bursty(),
-    "alternating": Map([[-10, 0], [0, -1]], [[0, 10], [1, 0]]),
-    "smoother than Poisson": Map([[-2, 1.5], [0, -1.5]], [[0, 0.5], [1.5, 0]]),
-}
-
-
-def times_ps(source, packets, seed=1):
-    _, offsets = next(source.arrivals(np.array([float(packets)]), np.random.default_rng(seed)))
-    return (offsets * packets / source.rate * 1e12).astype(np.int64)
 
 
 def from_gaps(gaps_ps):

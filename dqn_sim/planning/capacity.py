@@ -43,8 +43,8 @@ def highest_load(
 ) -> Capacity:
     """Bisect on the busiest port's load, from 0 to `high`, speeding the traffic up or slowing it down.
 
-    `p99` is a delay such as `"50us"` and `loss` a share such as 0.001. Each holds for every class, or is a list
-    with one value or None per class. `options` go to `simulate`. Raises InputError.
+    `p99` is a delay such as `"50us"` and `loss` a share such as 0.001. Each holds for every class, or is a
+    list with one value or None per class. `options` go to `simulate`. Raises InputError.
     """
     if not isinstance(seeds, Sequence) or not seeds:
         raise InputError(f"seeds must be a list such as [1, 2, 3], not {seeds!r}")

@@ -21,21 +21,25 @@ class Held:
     """A scenario's very packets, for another network with the same nodes.
 
     Traffic that asks for a load would otherwise slow down or speed up to suit the new busiest port, and hide
-    the effect of the change. `flows` chooses which flows to keep.
+    the effect of the change. `flows` chooses which flows to keep, and `most` how many of the first packets.
     """
 
     scenario: Scenario
     flows: NDArray[np.bool_] | None = None
+    most: int | None = None
 
     def place(self, sites: Sites, seed: int) -> Workload:
         whole, pace = self.scenario.workload, self.scenario.speed
         kept = np.full(len(whole.src), True) if self.flows is None else self.flows
-        number = kept.cumsum() - 1
+        number, most = kept.cumsum() - 1, min(whole.packets, self.most or whole.packets)
 
         def chunks(speed: float) -> Iterator[Packets]:
+            room = most
             for chunk in whole.chunks(pace * speed):
-                rest = chunk[kept[chunk.flow]]
+                rest = chunk[kept[chunk.flow]][:room]
                 yield replace(rest, flow=number[rest.flow])
+                if not (room := room - len(rest)):
+                    return
 
         names = whole.flow_names
         return replace(
@@ -44,7 +48,7 @@ class Held:
             src=whole.src[kept],
             dst=whole.dst[kept],
             offered_bps=whole.offered_bps[kept] * pace,
-            packets=whole.packets if kept.all() else sum(map(len, chunks(1))),
+            packets=most if kept.all() else sum(map(len, chunks(1))),
             chunks=chunks,
             load=None,
             flow_names=names if names is None or kept.all() else [names[i] for i in np.flatnonzero(kept)],

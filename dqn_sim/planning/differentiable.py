@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -53,7 +54,8 @@ class DifferentiablePass:
     """The network as a fluid, on the packets and routes that `simulate` would draw from the same arguments.
 
     FIFO ports are exact. WFQ, DRR and WRR become GPS, and SP preempts, so single packets are off by about a
-    transmission time per hop. Buffers are unlimited. It runs neither the DES nor a neural network. Raises InputError.
+    transmission time per hop. Buffers are unlimited. It runs neither the DES nor a neural network.
+    Raises InputError.
     """
 
     def __init__(
@@ -83,12 +85,11 @@ class DifferentiablePass:
                 f"the differentiable pass holds up to {_MAX_HOPS:,} packet-hops; send fewer packets"
             )
         #: Per packet, in order of packet_id.
-        self.cls, self.flow_id = (
-            self._tensor(packets.cls),
-            self._tensor(scenario.workload.flow_id[packets.flow]),
-        )
+        self.cls = self._tensor(packets.cls)
+        self.flow_id = self._tensor(scenario.workload.flow_id[packets.flow])
         self._sent_s = self._tensor((packets.time_ps - packets.time_ps[0]) / PS_PER_S)
         self._bits = self._tensor(8.0 * packets.size)
+        self._propagation_s = self._tensor(network.delay_ps / PS_PER_S)
         packet = np.repeat(np.arange(len(packets)), hops)
         cursor = np.arange(len(packet)) + (scenario.routes.first[packets.flow] - hops.cumsum() + hops)[packet]
         self._stages = self._plan(scenario, packet, scenario.routes.table[cursor])
@@ -98,34 +99,28 @@ class DifferentiablePass:
         weights: Tensor | Sequence[float] | None = None,
         rates: Mapping[Any, Tensor | float] | None = None,
         *,
-        local: bool = False,
+        arrivals: str = "held",
     ) -> Tensor:
         """[packets]: end-to-end delay in seconds, by packet_id.
 
         `weights` stands in for the switch's, at every node that has none of its own. `rates` maps
         `(node, next_node)` to bit/s, for both directions. The packets stay the same whatever the rates are.
 
-        The gradient is exact, but over several hops it is noisy as a guide, since one packet that opens a busy
-        period moves all the others. With `local`, it takes the arrivals at each port as given: the delays are
-        the same, and the gradient is closer to the effect of a sizeable step.
+        `arrivals` says when packets reach the ports after their first:
+
+        - `held`: as under the graph and switch that were given. Delays are continuous in weights and rates.
+        - `updated`: as under `weights` and `rates`, but taken as constants by the gradient.
+        - `coupled`: the same, with the gradient passing through them. It is then exact but noisy: delays
+          jump whenever two packets swap places, and the packet that opens a busy period moves all the others.
         """
-        tuned = self._weights(weights)
-        rate_bps, propagation_s = self._rates(rates or {}), self._tensor(self._network.delay_ps / PS_PER_S)
-        elapsed = torch.zeros_like(self._sent_s)
-        for stage in self._stages:
-            transmit = self._bits[stage.packet] / rate_bps[stage.port]
-            entered = (self._sent_s + elapsed)[stage.packet]
-            spent = transmit + propagation_s[stage.port]
-            for _ in range(stage.sweeps):
-                earlier = spent.cumsum(0) - spent
-                arrival = entered + (earlier - earlier[stage.entry]) if stage.sweeps > 1 else entered
-                arrival = arrival.detach() if local else arrival
-                spent = propagation_s[stage.port]
-                for ports in stage.groups:
-                    hops = (arrival[ports.rows], transmit[ports.rows], self.cls[stage.packet[ports.rows]])
-                    spent = spent.index_add(0, ports.rows, self._stay(ports, *hops, tuned))
-            elapsed = elapsed.index_add(0, stage.packet, spent)
-        return elapsed
+        checks.choice("arrivals", arrivals, ("held", "updated", "coupled"))
+        settings = self._weights(weights), self._rates(rates or {})
+        if arrivals != "held":
+            return self._follow(*settings, arrivals == "coupled")[0]
+        delays = torch.zeros_like(self._sent_s)
+        for stage, arrival in zip(self._stages, self._held, strict=True):
+            delays = delays.index_add(0, stage.packet, self._spent(stage, arrival, *settings))
+        return delays
 
     def class_delays(
         self,
@@ -133,20 +128,46 @@ class DifferentiablePass:
         rates: Mapping[Any, Tensor | float] | None = None,
         *,
         statistic: str = "mean",
-        local: bool = False,
+        arrivals: str = "held",
     ) -> Tensor:
         """[classes]: the `mean` or `p99` of `delays`; NaN for a class that sends nothing.
 
-        The p99 is averaged from the 98.5th to the 99.5th percentile, as one packet's gradient is mostly noise.
+        The p99 is averaged from the 98.5th to the 99.5th percentile, as one packet's gradient is noisy.
         """
         checks.choice("statistic", statistic, STATISTICS)
-        delays, figures = self.delays(weights, rates, local=local), []
+        delays, figures = self.delays(weights, rates, arrivals=arrivals), []
         for cls in range(int(self.cls.max()) + 1):
             own = delays[self.cls == cls]
             if statistic == "p99":
                 own = own.sort().values[int(0.985 * len(own)) : int(0.995 * len(own)) + 1]
             figures.append(own.mean())
         return torch.stack(figures)
+
+    @cached_property
+    def _held(self) -> list[Tensor]:
+        return self._follow(self._weights(None), self._rates({}), False)[1]
+
+    def _follow(self, weights: Tensor, rate_bps: Tensor, is_coupled: bool) -> tuple[Tensor, list[Tensor]]:
+        """The packets' delays, and each stage's arrivals."""
+        elapsed, arrivals = torch.zeros_like(self._sent_s), []
+        for stage in self._stages:
+            entered = (self._sent_s + elapsed)[stage.packet]
+            spent = self._bits[stage.packet] / rate_bps[stage.port] + self._propagation_s[stage.port]
+            for _ in range(stage.sweeps):
+                earlier = spent.cumsum(0) - spent
+                arrival = entered + (earlier - earlier[stage.entry]) if stage.sweeps > 1 else entered
+                spent = self._spent(stage, arrival if is_coupled else arrival.detach(), weights, rate_bps)
+            arrivals.append(arrival.detach())
+            elapsed = elapsed.index_add(0, stage.packet, spent)
+        return elapsed, arrivals
+
+    def _spent(self, stage: _Stage, arrival: Tensor, weights: Tensor, rate_bps: Tensor) -> Tensor:
+        """Per hop, the time from its arrival to the next."""
+        transmit, spent = self._bits[stage.packet] / rate_bps[stage.port], self._propagation_s[stage.port]
+        for ports in stage.groups:
+            hops = (arrival[ports.rows], transmit[ports.rows], self.cls[stage.packet[ports.rows]])
+            spent = spent.index_add(0, ports.rows, self._stay(ports, *hops, weights))
+        return spent
 
     def _stay(self, ports: _Ports, arrival: Tensor, transmit: Tensor, cls: Tensor, tuned: Tensor) -> Tensor:
         work = transmit.new_zeros(int(ports.place.max()) + 1).index_add(0, ports.place, transmit)

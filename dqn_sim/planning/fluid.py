@@ -12,6 +12,8 @@ from device_models.scans import before
 #: Rounds end when packets move by less than this share of their stay. Gradients settle later than values do.
 _TOLERANCE = 1e-4
 _MOST_ROUNDS = 16
+#: The share left to a preempted class. With none, its delays would jump as rates change.
+_LEAK = 0.005
 
 
 def fifo_finish(arrival: Tensor, transmit: Tensor) -> Tensor:
@@ -23,8 +25,8 @@ def fifo_finish(arrival: Tensor, transmit: Tensor) -> Tensor:
 def shared_finish(arrival: Tensor, transmit: Tensor, cls: Tensor, weights: Tensor | None) -> Tensor:
     """When each packet is through, if backlogged classes share the port by `weights`; with None, by priority.
 
-    Once it is known when the other classes are backlogged, a class is a FIFO queue on a clock that runs at its
-    share. Each round solves the classes in turn in that way, and the rounds converge on the fluid's answer.
+    Once it is known when the other classes are backlogged, a class is a FIFO queue on a clock that runs at
+    its share. Each round solves the classes in turn in that way, and the rounds converge on the fluid.
     """
     as_fifo = fifo_finish(arrival, transmit)
     members = {k: (cls == k).nonzero()[:, 0] for k in cls.unique().tolist()}
@@ -43,14 +45,14 @@ def shared_finish(arrival: Tensor, transmit: Tensor, cls: Tensor, weights: Tenso
             rivals = [j for j in members if j < k or (j > k and weights is not None)]
             knots, active = _who_is_active(arrival[:1], [backlog[j] for j in rivals])
             if weights is None:
-                share = (active.sum(1) == 0).to(arrival.dtype)
+                share = 1 - (1 - _LEAK) * active.any(1).to(arrival.dtype)
             else:
                 share = weights[k] / (weights[k] + active.to(arrival.dtype) @ weights[rivals])
             clock = torch.cat([knots.new_zeros(1), (knots.diff() * share[:-1]).cumsum(0)])
             at = torch.searchsorted(knots, comes, right=True) - 1
             done = fifo_finish(clock[at] + (comes - knots[at]) * share[at], takes)
             at = (torch.searchsorted(clock, done) - 1).clamp(min=0)
-            finish[k] = torch.minimum(knots[at] + (done - clock[at]) / share[at].clamp(min=1e-30), at_latest)
+            finish[k] = torch.minimum(knots[at] + (done - clock[at]) / share[at], at_latest)
             backlog[k] = _backlog(comes, finish[k])
         if sum((finish[k] - last[k]).abs().sum() for k in members) < enough:
             break
@@ -66,7 +68,7 @@ def _backlog(arrival: Tensor, finish: Tensor) -> Tensor:
 
 
 def _who_is_active(first: Tensor, backlogs: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """All the instants in order, after `first`, and [instants, classes]: 1 for a class backlogged from then."""
+    """`first` and all the instants in order, and [instants, classes]: 1 for a class backlogged from then."""
     knots, order = torch.cat([first, *backlogs]).sort(stable=True)
     counts = order.new_tensor([1, *map(len, backlogs)])
     owner = torch.repeat_interleave(counts)[order]

@@ -12,6 +12,7 @@ import yaml
 from scipy.special import stdtrit
 
 from dqn_sim.analysis.labels import format_share, inert_text, printable, time_unit
+from dqn_sim.results.accuracy import FIGURES
 from dqn_sim.results.run import Run, load_run
 from trafficgen import checks
 from trafficgen.atomic import new_file
@@ -43,7 +44,7 @@ def sweep_table(runs: Iterable[tuple[Mapping[str, Any], Run]], *, confidence: fl
 
     The columns are the settings that tell rows apart, `seeds`, and then each figure's mean over seeds beside
     `<figure>_ci`, the half-width of its Student's t interval (null for one seed). With several classes, their
-    figures follow as `class<k>_<figure>`. Raises InputError.
+    figures follow as `class<k>_<figure>`, and those of `compare=true` as `error_<figure>`. Raises InputError.
     """
     level = (1 + checks.number("confidence", confidence, 0, 0.9999, above=True)) / 2
     settings, samples = [], []
@@ -76,10 +77,11 @@ def readable_sweep(table: pd.DataFrame) -> pd.DataFrame:
     """A sweep as text to print: the settings, the overall figures and each class's p99, as `mean ± ci unit`."""
 
     def reads(name: str, mean: float, half: float) -> str:
-        scale, unit = (0.01, "%") if name == "loss" else time_unit(mean)
         if math.isnan(mean) or (name == "loss" and not mean):
             return format_share(mean)
-        return f"{mean / scale:.4g}{'' if math.isnan(half) else f' ± {half / scale:.2g}'} {unit}"
+        scale, unit = (0.01, "%") if name == "loss" else time_unit(mean)
+        interval = "" if math.isnan(half) else f" ± {float(f'{half / scale:.2g}'):g}"
+        return f"{mean / scale:.4g}{interval}{' ' * (name != 'loss')}{unit}"
 
     text = table.loc[:, :"seeds"].map(lambda cell: "-" if pd.isna(cell) else printable(cell))
     for name in (*_FIGURES, *table.filter(regex=r"^class\d_p99_delay_ps$")):
@@ -136,4 +138,5 @@ def _figures(summary: Mapping[str, Any]) -> dict[str, float | None]:
     figures = {name: summary[name] for name in _FIGURES}
     for each in summary["classes"] if len(summary["classes"]) > 1 else ():
         figures |= {f"class{each['class']}_{name}": each[name] for name in _FIGURES}
-    return figures
+    errors = summary.get("errors", {})
+    return figures | {f"error_{name}": errors[name] for name in (*FIGURES, "per_packet") if name in errors}

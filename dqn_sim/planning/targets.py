@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from dqn_sim.analysis.questions import Analysis
 from dqn_sim.results.run import Run
@@ -21,5 +22,6 @@ def per_class(name: str, value: object, classes: int, parse: Callable[[str, obje
 
 def class_figures(run: Run, classes: int, statistic: str, warmup: float | str = 0) -> tuple[Floats, Floats]:
     """Per class, the `mean` or `p99` delay in picoseconds, and the loss. NaN where there is none to tell."""
-    table = Analysis(run, warmup).delays("class").set_index("class").reindex(range(classes))
+    table = Analysis(run, warmup).delays("class") if warmup else pd.DataFrame(run.summary["classes"])
+    table = table.set_index("class").reindex(range(classes)).astype(np.float64)
     return table[f"{statistic}_delay_ps"].to_numpy(), table["loss"].to_numpy()

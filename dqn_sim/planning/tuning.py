@@ -22,7 +22,7 @@ from dqn_sim.topology.network import Network
 from trafficgen import checks
 from trafficgen.errors import InputError
 from trafficgen.packets import Floats, Traffic
-from trafficgen.units import PS_PER_S, parse_rate_bps, parse_time_ps
+from trafficgen.units import parse_rate_bps, parse_time_ps
 
 #: How far one step may move the logarithm of a weight, and of a rate.
 _WEIGHT_STRIDE, _RATE_STRIDE = 1.0, 0.4
@@ -30,6 +30,8 @@ _WEIGHT_STRIDE, _RATE_STRIDE = 1.0, 0.4
 _LEAST_WEIGHT = 1e-3
 #: The search ends when a step promises less than this share.
 _LEAST_GAIN = 0.005
+#: Slopes need not be exact, so they come from the first packets only: at most this many packet-hops.
+_SLOPE_HOPS = 500_000
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Tuning:
     switch: Switch
     #: Bit/s, by tuned link.
     rates: dict[tuple[str, str], float]
-    #: One row per setting tried. `worst` is the objective: the largest ratio of a delay to its target.
+    #: One row per setting tried. `worst` is the objective, the largest ratio of a delay to its target, and
+    #: `runs` counts those made so far.
     history: pd.DataFrame
     #: Per class, on the DES with another seed: target_ps, delay_ps, loss and met.
     confirmation: pd.DataFrame
@@ -71,9 +74,9 @@ def tune(
 ) -> Tuning:
     """Minimise the largest ratio of a class's `mean` or `p99` delay to its target, such as `"20us"` or None.
 
-    It moves the switch's weights, if it has any, and the rates of `links`, whose sum stays within `budget`: by
-    default what it is now. Each step takes its slopes from a differentiable pass and its delays from a run of
-    `engine`, and the steps end once every class is `margin` below its target, or they stop helping. The
+    It moves the switch's weights, if it has any, and the rates of `links`, whose sum stays within `budget`:
+    by default what it is now. Slopes come from a differentiable pass and each step's delays from a run
+    of `engine`, and the steps end once every class is `margin` below its target, or they stop helping. The
     traffic keeps the pace that it has on the given network. Raises InputError.
     """
     checks.choice("statistic", statistic, STATISTICS)
@@ -87,8 +90,10 @@ def tune(
         raise InputError("targets: give at least one class a delay to meet, and make each above 0")
     knobs = _Knobs(network, switch, links, budget)
     routing: dict[str, Any] = {"routes": routes, "route_weight": route_weight}
-    fluid = DifferentiablePass(graph, Held(scenario), switch, seed=seed, **routing)
+    opening = Held(scenario, most=int(_SLOPE_HOPS / scenario.routes.per_flow(np.ones(network.ports)).max()))
+    fluid = DifferentiablePass(graph, opening, switch, seed=seed, **routing)
     history: list[dict[str, Any]] = []
+    runs = 0
 
     def measure(point: Floats, case: Scenario, engine: str) -> tuple[Floats, Floats]:
         changed, tuned = knobs.apply(point)
@@ -98,23 +103,30 @@ def tune(
         return class_figures(run, len(target_ps), statistic)
 
     def delays(point: Floats) -> Floats:
-        delay_ps = measure(point, scenario, engine)[0]
+        nonlocal runs
+        delay_ps, runs = measure(point, scenario, engine)[0], runs + 1
         for cls in aimed[np.isnan(delay_ps[aimed])][:1]:
             raise InputError(f"targets: no packet of class {cls} is delivered; give it the target None")
         figures = {f"{statistic}_delay_ps_{cls}": delay for cls, delay in enumerate(delay_ps)}
-        history.append(knobs.describe(point) | figures | {"worst": (delay_ps / target_ps)[aimed].max()})
+        progress = {"worst": (delay_ps / target_ps)[aimed].max(), "runs": runs}
+        history.append(knobs.describe(point) | figures | progress)
         return delay_ps[aimed]
 
     def slopes(point: Floats) -> Floats:
-        logs = torch.tensor(point, requires_grad=True)
-        figures = fluid.class_delays(*knobs.split(logs.exp()), statistic=statistic, local=True) * PS_PER_S
+        """[aimed classes, knobs]: of the logarithm of each delay."""
+        nonlocal runs
+        logs, runs = torch.tensor(point, requires_grad=True), runs + 1
+        figures = fluid.class_delays(*knobs.split(logs.exp()), statistic=statistic, arrivals="updated")
+        for cls in np.setdiff1d(aimed, fluid.cls.unique())[:1]:
+            first = f"the first {len(fluid.cls):,} packets, from which the slopes come"
+            raise InputError(f"targets: class {cls} has none of {first}; tune on a stretch that holds it")
         if not figures.requires_grad:
             raise InputError("tune: no traffic meets switch.weights; name links whose rates may move")
         return np.array(
-            [torch.autograd.grad(figures[cls], logs, retain_graph=True)[0].numpy() for cls in aimed]
+            [torch.autograd.grad(figures[cls].log(), logs, retain_graph=True)[0].numpy() for cls in aimed]
         )
 
-    best, passes = _descend(knobs, delays, slopes, target_ps[aimed], margin, steps)
+    best = _descend(knobs, delays, slopes, target_ps[aimed], margin, steps)
     delay_ps, loss = measure(best, Scenario.build(network, traffic, scenario.seed + 1, **routing), "des")
     met = (delay_ps <= target_ps) | np.isinf(target_ps)
     confirmation = pd.DataFrame({"target_ps": target_ps, "delay_ps": delay_ps, "loss": loss, "met": met})
@@ -123,7 +135,7 @@ def tune(
         {link: float(rate) for link, rate in knobs.split(np.exp(best))[1].items()},
         pd.DataFrame(history).rename_axis(index="step"),
         confirmation.rename_axis(index="class"),
-        len(history) + passes,
+        runs,
     )
 
 
@@ -180,26 +192,33 @@ def _descend(
     targets: Floats,
     margin: float,
     steps: int,
-) -> tuple[Floats, int]:
-    """A trust-region method on the logarithms of the ratios. Returns the best point and the passes made."""
-    point, trust, passes, jacobian = knobs.start, 1.0, 0, None
-    delay = delays(point)
-    for _ in range(steps):
-        ratio = np.log(delay / targets)
-        if ratio.max() <= np.log1p(-margin):
-            break
+) -> Floats:
+    """A trust-region method on the logarithms of the ratios. Returns the best point.
+
+    A pass costs many times a run, so the slopes are corrected by each run (Broyden's update), and taken
+    afresh only once they mislead.
+    """
+    point, trust, jacobian, is_fresh = knobs.start, 1.0, None, False
+    ratio = np.log(delays(point) / targets)
+    while steps and ratio.max() > np.log1p(-margin):
         if jacobian is None:
-            jacobian, passes = slopes(point) / delay[:, None], passes + 1
+            jacobian, is_fresh = slopes(point), True
         move = _best_move(knobs, point, ratio, jacobian, trust)
         if ratio.max() - (ratio + jacobian @ move).max() < _LEAST_GAIN:
-            break
-        trial = knobs.settle(point + move)
-        trial_delay = delays(trial)
-        if (trial_delay / targets).max() < (delay / targets).max():
-            point, delay, jacobian = trial, trial_delay, None
-        else:
+            if is_fresh:
+                break
+            jacobian = None
+            continue
+        trial, steps = knobs.settle(point + move), steps - 1
+        found = np.log(delays(trial) / targets)
+        if found.max() < ratio.max():
+            jacobian = jacobian + np.outer(found - ratio - jacobian @ move, move) / (move @ move)
+            point, ratio, is_fresh = trial, found, False
+        elif is_fresh:
             trust = np.abs(move / knobs.stride).max() / 2
-    return point, passes
+        else:
+            jacobian = None
+    return point
 
 
 def _best_move(knobs: _Knobs, point: Floats, ratio: Floats, jacobian: Floats, trust: float) -> Floats:
