@@ -1,5 +1,6 @@
 """Outputs that appear whole or not at all."""
 
+import errno
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -65,7 +66,9 @@ def new_folder(path: Path, marker: str, overwrite: bool = False) -> Iterator[Pat
         yield staging
         check_folder(path, marker, overwrite)
         publish_folder(staging, target)
-    except BaseException:
+    except BaseException as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG):
+            error.filename = f"{path} was not written"
         shutil.rmtree(staging, ignore_errors=True)
         with suppress(OSError):
             for parent in made:
