@@ -38,7 +38,7 @@ def evaluate(name, env, policy, episodes):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    options = harness.parse(parser, arguments, steps=100_000, episodes=50)
+    options = harness.parse(parser, arguments, steps=50_000, episodes=50)
 
     # Short episodes show the agent many networks, and many recoveries from slow start.
     envs = DummyVecEnv([lambda: make_env(max_steps=64)] * 16)

@@ -140,6 +140,8 @@ class _Flow(Agent):
         self._minima: deque[tuple[int, int]] = deque()
         self._began = (self._start_ps, 0, 0, 0)
         self._steps = self._lossy_steps = 0
+        #: The first packet after slow start, and whether all before it had ended when this step began.
+        self._first_own, self._answerable = 0, False
         self._reward = 0.0
 
     def notice(self) -> None:
@@ -159,6 +161,9 @@ class _Flow(Agent):
     def _begin_step(self) -> None:
         sender, now_ps, minima = self._sender, self.world.now_ps, self._minima
         self._began = (now_ps, int(sender["next"]), int(sender["acked"]), int(sender["lost"]))
+        if not self._steps:
+            self._first_own = int(sender["next"])
+        self._answerable = bool(sender["oldest"] >= self._first_own)
         if (least_ps := int(sender["step_min_ps"])) != NEVER:
             while minima and minima[-1][1] >= least_ps:
                 minima.pop()
@@ -179,7 +184,8 @@ class _Flow(Agent):
             delay = min(1.0, excess_ps / (sender["max_ps"] - sender["min_ps"]))
             nearness = sender["min_ps"] / sender["smooth_ps"]
         self._reward = (throughput - loss) * nearness * (1 - delay)
-        self._lossy_steps = self._lossy_steps + 1 if loss > _COLLAPSE_LOSS and self._steps else 0
+        # Behind a deep buffer, slow start's losses take several steps to show, and no action can undo them.
+        self._lossy_steps = self._lossy_steps + 1 if loss > _COLLAPSE_LOSS and self._answerable else 0
         return throughput, delay, loss, sender["window"]
 
     def reward(self) -> float:

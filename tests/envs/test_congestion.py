@@ -84,6 +84,12 @@ def test_heavy_loss_ends_the_episode():
     assert all(result[0][2] > 0.5 for result in results[-3:])
 
 
+def test_the_losses_of_slow_start_do_not_end_the_episode():
+    results = finish(CongestionControlEnv(**PATH | {"buffer": 400}, max_steps=8), action=-1)
+    assert all(result[0][2] > 0.5 for result in results[:3])
+    assert len(results) == 8 and not results[-1][2]
+
+
 def test_networks_are_drawn_from_the_papers_ranges():
     env = CongestionControlEnv()
     infos = [env.reset(seed=seed)[1] for seed in range(40)]
