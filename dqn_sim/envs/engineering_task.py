@@ -128,13 +128,14 @@ class Task:
 
     def _warn_of_doubts(self, models: Mapping[str | None, Any], sizes: Sizes) -> None:
         spread = (int(sizes.values.min()), sizes.mean, int(sizes.values.max()))
+        classes = range(len(self._priorities))
         for switch in self._network.ports_by_switch:
             if self._weights and switch.weights:
                 switch = replace(switch, weights=(_MAX_WEIGHT, *[1] * (self._weights - 1)))
-            if hasattr(model := models.get(switch.model), "doubts"):
-                for doubt in model.doubts(switch, self._load, spread):  # type: ignore[union-attr]
-                    message = f"model {switch.model or 'default'}: {doubt}; expect larger errors"
-                    warnings.warn(message, InputWarning, stacklevel=4)
+            model = models.get(switch.model)
+            for doubt in model.doubts(switch, self._load, spread, classes) if model else ():
+                message = f"model {switch.model or 'default'}: {doubt}; expect larger errors"
+                warnings.warn(message, InputWarning, stacklevel=4)
 
     def begin(self, rng: np.random.Generator) -> Episode:
         deviation = rng.standard_normal((len(self.pairs), len(self._priorities)))

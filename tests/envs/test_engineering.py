@@ -9,7 +9,7 @@ from device_models.switch import Switch
 from dqn_sim.envs import TrafficEngineeringEnv, TrafficEngineeringVectorEnv
 from dqn_sim.envs.drawing import Drawer
 from dqn_sim.topology.builders import ring
-from trafficgen.errors import InputError
+from trafficgen.errors import InputError, InputWarning
 from trafficgen.sizes import Sizes
 from trafficgen.sources import Map, OnOff, Poisson
 
@@ -113,6 +113,7 @@ def test_a_device_learned_from_captures_runs_in_the_learned_engine_only(tmp_path
         "kind": "measured",
         "network": None,
         "verdict": "good",
+        "dscp": {},
         "range": limits,
         "parts": shaper.to_card(),
     }
@@ -128,6 +129,8 @@ def test_a_device_learned_from_captures_runs_in_the_learned_engine_only(tmp_path
     envs.reset(seed=0)
     # Packets come every 2 ms and leave every 4, so each waits 2 ms longer than the last.
     assert envs.step([[1], [1]])[4]["p99_delay"] == pytest.approx([0.197] * 2, abs=0.005)
+    with pytest.warns(InputWarning, match="recorded without class 1"):
+        triangle(switch=Switch(model=tmp_path), priorities=[1, 1])
     with pytest.raises(InputError, match="the DES cannot run it"):
         triangle(switch=Switch(model=tmp_path), engine="des")
 
