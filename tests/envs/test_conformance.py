@@ -4,6 +4,7 @@ import gc
 import pickle
 import subprocess
 import sys
+import tracemalloc
 import weakref
 from functools import partial
 
@@ -99,6 +100,23 @@ def test_resets_are_independent_and_repeatable(make):
         list(zip(range(1 + seed % 4), play(env, seed), strict=False))
     interleaved = tuple(own for own, _ in zip(play(env, 7), play(other, 7), strict=True))
     assert data_equivalence(interleaved, expected, exact=True)
+
+
+@pytest.mark.parametrize("name", ["congestion", "engineering", "placed", "flows", "values"])
+def test_memory_stays_flat_over_resets(name):
+    env, used = (SINGLE | MULTI)[name](), []
+    list(play(env, 0))
+    tracemalloc.start()
+    try:
+        for resets in (5, 100):
+            for _ in range(resets):
+                list(zip(range(2), play(env, 0), strict=False))
+            gc.collect()
+            used.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+    # One episode's tables alone take over 100 kB.
+    assert used[1] - used[0] < 100_000
 
 
 @pytest.mark.parametrize("name", ["congestion", "placed", "flows", "routing", "models"])
