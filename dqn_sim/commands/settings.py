@@ -28,8 +28,8 @@ FORMAT_VERSION = 1
 #: Keys whose values are names of files or nodes, or other text, whatever Hydra's grammar would make of it.
 _FILES = re.compile(r"\w+\.(path|ingress|egress|model|matrix)|traffic\.hosts|init|out")
 _NAMES = re.compile(
-    r"traffic\.(src|dst|delimiter|decimal|start|end|interface)|record_nodes|export\.\w+|routing\.weight"
-    r"|topology\.name"
+    r"(traffic|data)\.(src|dst|delimiter|decimal|start|end|\w*interface|clock_offset)"
+    r"|record_nodes|export\.\w+|routing\.weight|topology\.name"
 )
 _VALUE_FLAGS = (
     "--config-path",
