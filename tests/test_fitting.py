@@ -93,6 +93,7 @@ def test_a_poor_fit_names_its_cause(gaps, cause):
         (range(5), 2, "at least 20 packets"),
         ([7] * 50, 2, "same time"),
         ([np.nan] * 50, 2, "finite times"),
+        (np.arange(50) / 1000, 2, "if the times are seconds"),
         (range(50), 0, "order must be at least 1"),
         (range(50), 2.5, "whole number"),
     ],

@@ -110,6 +110,8 @@ def _why_poor(gaps: Floats) -> str:
 
 def assess_map(source: Map, time_ps: ArrayLike) -> MapFit:
     """How well `source`, in packets per second, fits packets sent at `time_ps`: held-out ones, say."""
+    if not isinstance(source, Map):
+        raise InputError(f"only a Map can be assessed, not {source!r}")
     gaps = _gaps_s(time_ps)
     lags = np.arange(1, min(_LAGS, len(gaps) // 2) + 1)
     centred = gaps - gaps.mean()
@@ -140,12 +142,18 @@ def assess_map(source: Map, time_ps: ArrayLike) -> MapFit:
 def _gaps_s(time_ps: ArrayLike) -> Floats:
     times = np.asarray(time_ps)
     if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
-        raise InputError("a MAP is fitted to a list of finite times, in picoseconds")
+        raise InputError(
+            "a MAP is fitted to a list of finite times in picoseconds, such as Capture.arrivals()[0]"
+        )
     if len(times) < _FEWEST_PACKETS:
         raise InputError(f"a MAP needs at least {_FEWEST_PACKETS} packets to fit, but there are {len(times)}")
     gaps = np.diff(np.sort(times)) / PS_PER_S
     if not gaps.any():
         raise InputError("every packet has the same time, so there are no gaps to fit a MAP to")
+    if gaps.mean() * PS_PER_S < 1:
+        raise InputError(
+            "the packets are under a picosecond apart; if the times are seconds, multiply by 1e12"
+        )
     return gaps
 
 

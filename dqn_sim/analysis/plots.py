@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from dqn_sim.analysis.labels import plot_name, time_unit
 from dqn_sim.analysis.questions import PARTS, RunLike, as_analysis, difference
 from trafficgen import checks
+from trafficgen.errors import InputError
 
 _MOST_POINTS = 2000
 
@@ -114,6 +115,8 @@ def plot_agreement(
 ) -> Sequence[Axes]:
     """Each flow's mean delay, p99 delay and mean jitter against the DES's `truth`, on three axes."""
     flows = difference(truth, estimate, "flow")
+    if flows["delivered", "change"].isna().all():
+        raise InputError("the two runs have no flow in common; give both the same traffic and seed")
     axes = new_axes(9.5, 3.2, columns=3) if axes is None else axes
     for ax, figure in zip(axes, ("mean delay", "p99 delay", "mean jitter"), strict=True):
         pairs = flows[f"{figure.replace(' ', '_')}_ps"][["before", "after"]].dropna().to_numpy()

@@ -14,6 +14,7 @@ from dqn_sim.engine import DROPPED
 from dqn_sim.results.run import Run, load_run
 from trafficgen import checks
 from trafficgen.errors import InputError, InputWarning
+from trafficgen.files import as_path
 from trafficgen.units import format_time, parse_time_ps
 
 #: `flow`, `class`, `link`, several of them, or None for the run as a whole.
@@ -32,7 +33,7 @@ class Analysis:
     """
 
     def __init__(self, run: Run | str | os.PathLike[str], warmup: float | str = 0) -> None:
-        self.run = run if isinstance(run, Run) else load_run(run)
+        self.run = run if isinstance(run, Run) else load_run(as_path("the run's folder", run))
         self._reader = Reader(self.run)
         self._tallies: dict[tuple[str, ...], Tally] = {}
         self._ranking: pd.DataFrame | None = None

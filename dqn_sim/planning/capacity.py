@@ -48,6 +48,8 @@ def highest_load(
     """
     if not isinstance(seeds, Sequence) or not seeds:
         raise InputError(f"seeds must be a list such as [1, 2, 3], not {seeds!r}")
+    if "seed" in options:
+        raise InputError(f"seed: highest_load tries several; write seeds=[{options['seed']}]")
     refuse_out("highest_load", options)
     high = checks.number("high", high, 0, 1000, above=True)
     tolerance = checks.number("tolerance", tolerance, 1e-6)

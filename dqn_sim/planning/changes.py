@@ -1,6 +1,6 @@
 """Changes to a network that leave its traffic as it was."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import networkx as nx
@@ -66,6 +66,12 @@ class AtLoad:
         return replace(self.traffic.place(sites, seed), load=self.load)
 
 
+def as_switch(switch: object) -> Switch:
+    if not isinstance(switch, Switch | None):
+        raise InputError(f'switch must be a Switch, such as Switch("wfq", [5, 4, 1]), not {switch!r}')
+    return switch or Switch()
+
+
 def scenario_of(
     graph: nx.Graph,
     traffic: Traffic,
@@ -75,9 +81,7 @@ def scenario_of(
     route_weight: str | None = None,
 ) -> Scenario:
     """What `simulate` would run, given the same arguments. Raises InputError."""
-    if not isinstance(switch, Switch | None):
-        raise InputError(f'switch must be a Switch, such as Switch("wfq", [5, 4, 1]), not {switch!r}')
-    network, sites = with_boxes(Network.from_graph(graph, switch))
+    network, sites = with_boxes(Network.from_graph(graph, as_switch(switch)))
     return Scenario.build(network, traffic, seed, routes, route_weight, sites)
 
 
@@ -95,6 +99,12 @@ def find_link(network: Network, link: object, where: str) -> tuple[int, int]:
     if there is None or back is None:
         raise InputError(f'{where}: no link joins "{link[0]}" and "{link[1]}"')
     return there, back
+
+
+def find_links(network: Network, links: object) -> list[tuple[int, int]]:
+    if not isinstance(links, Iterable) or isinstance(links, str):
+        raise InputError(f'links must be a list of pairs of nodes, such as [("s0", "s1")], not {links!r}')
+    return [find_link(network, link, "links") for link in links]
 
 
 def with_rates(network: Network, rates: Mapping[int, float]) -> nx.Graph:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from device_models.switch import Switch
 from dqn_sim.analysis.questions import Grouping, difference
-from dqn_sim.planning.changes import Held, find_link, refuse_out, scenario_of, with_rates
+from dqn_sim.planning.changes import Held, find_links, refuse_out, scenario_of, with_rates
 from dqn_sim.results.run import Run
 from dqn_sim.routing import GivenRoutes
 from dqn_sim.scenario import Scenario
@@ -56,7 +56,7 @@ def fail_links(
     refuse_out("fail_links", options)
     scenario = scenario_of(graph, traffic, switch, seed, routes, route_weight)
     network = scenario.network
-    failed = [port for link in links for port in find_link(network, link, "links")]
+    failed = [port for ports in find_links(network, links) for port in ports]
     if not failed:
         raise InputError('links: name at least one link to fail, such as [("s0", "s1")]')
     workload, reachable = scenario.workload, np.full(len(scenario.workload.src), False)

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from device_models.switch import Switch
+from dqn_sim.planning.changes import as_switch
 from trafficgen import checks
 from trafficgen.errors import InputError
 from trafficgen.packets import Floats, Ints
@@ -43,6 +44,11 @@ def analytic_queue_lengths(
     and WRR share the rate as a fluid. Queues rarer than `tolerance` are cut off. Rows are numbers of packets
     and columns classes. Raises InputError, also where the states are too many.
     """
+    if not isinstance(arrivals, Map):
+        raise InputError(f"arrivals must be a Map, not {arrivals!r}; Poisson at rate r is Map([[-r]], [[r]])")
+    if np.ndim(shares) != 1:
+        raise InputError(f"shares must be a list with one number per class, not {shares!r}")
+    switch = as_switch(switch)
     service = parse_rate_bps("rate", rate) / 8 / checks.number("mean_size", mean_size, above=True)
     checks.number("tolerance", tolerance, 1e-10, 0.1)
     classes = checks.whole("the number of shares", len(shares), 1, MAX_CLASSES)

@@ -74,7 +74,7 @@ def save_sweep(table: pd.DataFrame, path: str | os.PathLike[str], *, overwrite: 
 
 
 def readable_sweep(table: pd.DataFrame) -> pd.DataFrame:
-    """A sweep as text to print: the settings, the overall figures and each class's p99, as `mean ± ci unit`."""
+    """A sweep as text to print: settings, overall figures and each class's p99, as `mean ± ci unit`."""
 
     def reads(name: str, mean: float, half: float) -> str:
         if math.isnan(mean) or (name == "loss" and not mean):

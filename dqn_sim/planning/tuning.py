@@ -11,7 +11,7 @@ import torch
 from scipy.optimize import minimize
 
 from device_models.switch import Switch
-from dqn_sim.planning.changes import Held, find_link, scenario_of, with_rates
+from dqn_sim.planning.changes import Held, find_links, scenario_of, with_rates
 from dqn_sim.planning.differentiable import STATISTICS, DifferentiablePass
 from dqn_sim.planning.targets import class_figures, per_class
 from dqn_sim.routing import GivenRoutes
@@ -26,8 +26,9 @@ from trafficgen.units import parse_rate_bps, parse_time_ps
 
 #: How far one step may move the logarithm of a weight, and of a rate.
 _WEIGHT_STRIDE, _RATE_STRIDE = 1.0, 0.4
-#: No weight falls below this share of the largest: beyond it a weighted scheduler is strict priority.
-_LEAST_WEIGHT = 1e-3
+#: No weight falls below this share of the largest: beyond it a weighted scheduler is all but strict
+#: priority, and the shipped model was not trained there.
+_LEAST_WEIGHT = 0.0101
 #: The search ends when a step promises less than this share.
 _LEAST_GAIN = 0.005
 #: Slopes need not be exact, so they come from the first packets only: at most this many packet-hops.
@@ -132,7 +133,7 @@ def tune(
     confirmation = pd.DataFrame({"target_ps": target_ps, "delay_ps": delay_ps, "loss": loss, "met": met})
     return Tuning(
         *knobs.apply(best),
-        {link: float(rate) for link, rate in knobs.split(np.exp(best))[1].items()},
+        {link: _whole(rate) for link, rate in knobs.split(np.exp(best))[1].items()},
         pd.DataFrame(history).rename_axis(index="step"),
         confirmation.rename_axis(index="class"),
         runs,
@@ -146,7 +147,7 @@ class _Knobs:
         self, network: Network, switch: Switch, links: Sequence[Sequence[Any]], budget: object
     ) -> None:
         self.network, self.switch, self.weights = network, switch, len(switch.weights)
-        both_ways = [find_link(network, link, "links") for link in links]
+        both_ways = find_links(network, links)
         self.ports = list({min(ports): ports[0] for ports in both_ways}.values())
         if self.weights < 2 and not self.ports:
             raise InputError("tune: nothing can move; give the switch two or more weights, or name links")
@@ -176,13 +177,17 @@ class _Knobs:
 
     def apply(self, point: Floats) -> tuple[nx.Graph, Switch]:
         weights, rates = self.split(np.exp(point).tolist())
-        graph = with_rates(self.network, dict(zip(self.ports, rates.values(), strict=True)))
+        graph = with_rates(self.network, dict(zip(self.ports, map(_whole, rates.values()), strict=True)))
         return graph, replace(self.switch, weights=[float(f"{weight:.4g}") for weight in weights])
 
     def describe(self, point: Floats) -> dict[str, Any]:
         weights, rates = self.split(np.exp(point))
         named = {f"rate_bps_{a}_{b}": rate for (a, b), rate in rates.items()}
         return {f"weight_{cls}": weight for cls, weight in enumerate(weights)} | named
+
+
+def _whole(rate_bps: float) -> float:
+    return float(max(1, round(rate_bps)))
 
 
 def _descend(

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+from dqn_sim import InputError
 from dqn_sim.analysis import plot_agreement, plot_breakdown, plot_delays, plot_timeline, plot_topology
 from dqn_sim.analysis.layout import half_links, places
 from dqn_sim.topology import fat_tree
@@ -31,6 +32,8 @@ def test_plots_show_the_figures_in_the_units_that_they_name(four_packets):
     mean = plot_agreement(four_packets(buffer=None), run, axes=axes[4:])[0]
     assert mean.get_xlabel() == "DES (s)"
     assert list(mean.collections[0].get_offsets()[0]) == pytest.approx([14 / 3, 21 / 4])
+    with pytest.raises(InputError, match="no flow in common"):
+        plot_agreement(four_packets(("x", "y", "z")), run)
 
 
 @pytest.mark.parametrize(

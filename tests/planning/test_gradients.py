@@ -122,6 +122,7 @@ def test_tuning_moves_rate_to_the_link_that_needs_it():
         (EQUAL, {"targets": None}, "at least one class"),
         (Switch("sp"), {"targets": "1us"}, "nothing can move"),
         (EQUAL, {"targets": "1us", "links": [("h0", "h1")]}, "no link joins"),
+        (EQUAL, {"targets": "1us", "links": None}, "a list of pairs"),
         (EQUAL, {"targets": "1us", "budget": "1Gbps"}, "name the links"),
     ],
 )

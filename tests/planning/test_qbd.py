@@ -38,6 +38,8 @@ def test_the_papers_example_agrees_with_the_des():
         ([1], Switch(), 1, "never settles"),
         ([1, 1], Switch("wfq", [1, 1, 1]), 0.5, "2 shares but 3 weights"),
         ([1], Switch(buffer=100), 0.5, "unlimited buffer"),
+        ([1], "sp", 0.5, "must be a Switch"),
+        (1, Switch(), 0.5, "shares must be a list"),
         ([1] * 8, Switch("sp"), 0.9, "states"),
     ],
 )

@@ -34,6 +34,8 @@ def test_targets_that_are_never_or_always_met():
     assert (always.load, always.missed_at) == (1, None)
     with pytest.raises(InputError, match="needs a target"):
         highest_load(*PORT)
+    with pytest.raises(InputError, match=r"write seeds=\[3\]"):
+        highest_load(*PORT, loss=0, seed=3)
 
 
 def test_a_failed_link_sends_the_same_packets_the_long_way():
