@@ -6,17 +6,17 @@ import numpy as np
 from numba import njit
 
 from device_models.measured.parts import (
+    BUCKETS,
     BUFFER_BYTES,
     BUFFER_PACKETS,
     BURST,
-    CEILING,
     DROP_OLDEST,
+    GROUP,
     OVERHEAD,
     POLICER,
     PRECEDENCE,
     PREPAID,
     QUANTUM,
-    RATE,
     WAKE,
     WHOLE_PORT,
     Parts,
@@ -34,9 +34,11 @@ RELEASE_GAP, SIZE_BEFORE, PLACE_IN_BATCH, OWN_LEFT, ALL_LEFT, GUARANTEED, SHARED
 NOTES = 14
 
 # A port's state has a row per row of the table. A bucket is held as the instant when its balance is zero.
-# Guaranteed and shared service take turns separately, so _TURN, _CREDIT and _CURSOR are two columns each.
-_ZERO_AT, _TURN, _CREDIT, _CURSOR, _WORKLOAD, _ARRIVED_AT = 0, 2, 4, 6, 8, 9
-_POLICER_ZERO_AT, _NOW, _LINK_FREE, _RELEASED_AT, _LAST_SIZE, _BATCH = range(10, 16)
+# A packet leaves in one of three lanes: on its queue's guarantee, on its group's, or on the shared bucket. Each
+# takes turns by itself, so _TURN, _CREDIT and _CURSOR are three columns each; _ZERO_AT is one for each bucket.
+_SHARED = 2
+_ZERO_AT, _TURN, _CREDIT, _CURSOR, _WORKLOAD, _ARRIVED_AT = 0, 4, 7, 10, 13, 14
+_POLICER_ZERO_AT, _NOW, _LINK_FREE, _RELEASED_AT, _LAST_SIZE, _BATCH = range(15, 21)
 _LONG_AGO = -(10**16)
 # No time passes _LATEST and no step _LONGEST, so that sums stay inside int64 however slow the port.
 _LATEST, _LONGEST = 9_100_000_000_000_000_000, 1e16
@@ -57,7 +59,7 @@ class Line(NamedTuple):
 def idle_state(parts: Parts, ports: int = 1) -> Ints:
     """Ports with full buckets and nothing waiting."""
     state = np.zeros((ports, len(parts.table), _BATCH + 1), dtype=np.int64)
-    state[:, :, [_ZERO_AT, _ZERO_AT + 1, _POLICER_ZERO_AT, _ARRIVED_AT, _RELEASED_AT]] = _LONG_AGO
+    state[:, :, [*range(_ZERO_AT, _TURN), _POLICER_ZERO_AT, _ARRIVED_AT, _RELEASED_AT]] = _LONG_AGO
     return state
 
 
@@ -124,12 +126,12 @@ def _advance(
     # thousands of times.
     rows = len(table)
     per_byte, depth, prepay = (
-        np.zeros((rows, 2)),
-        np.zeros((rows, 2), np.int64),
-        np.zeros((rows, 2), np.int64),
+        np.zeros((rows, 4)),
+        np.zeros((rows, 4), np.int64),
+        np.zeros((rows, 4), np.int64),
     )
     for row in range(rows):
-        for kind, column in enumerate((RATE, CEILING)):
+        for kind, column in enumerate(BUCKETS):
             if table[row, column]:
                 per_byte[row, kind] = 8e12 / table[row, column]
                 depth[row, kind] = _cost(per_byte[row, kind], table[row, column + BURST])
@@ -137,7 +139,7 @@ def _advance(
     room_bytes = np.where(table[:, BUFFER_BYTES] > 0, table[:, BUFFER_BYTES], np.inf)
     room_packets = np.where(table[:, BUFFER_PACKETS] > 0, table[:, BUFFER_PACKETS], np.inf)
     drops_early = early_drop[:, 1].sum(axis=1) > 0
-    precedence = table[:, PRECEDENCE].astype(np.int64)
+    precedence, group = table[:, PRECEDENCE].astype(np.int64), table[:, GROUP].astype(np.int64)
     takes_turns = np.array([(precedence[1:] == level).sum() > 1 for level in precedence])
     overhead, wake, noting = table[WHOLE_PORT, OVERHEAD], int(table[WHOLE_PORT, WAKE]), len(notes) > 0
     behind = np.empty(len(arrival), np.int64)
@@ -162,21 +164,24 @@ def _advance(
                     if not held_packets[queue]:
                         continue
                     charge = max(size[head[queue]] + overhead, 1.0)
-                    ready = state[queue, _ZERO_AT + 1] + min(
-                        _cost(per_byte[queue, 1], charge), prepay[queue, 1]
-                    )
-                    if ready > now:
-                        retry = min(retry, ready)
-                        continue
-                    lane = 1
-                    if per_byte[queue, 0]:
-                        ready = state[queue, _ZERO_AT] + min(
-                            _cost(per_byte[queue, 0], charge), prepay[queue, 0]
-                        )
+                    # Up the tree, until a guarantee has tokens or a ceiling has none.
+                    lane = _SHARED
+                    for level in range(2 if group[queue] else 1):
+                        row, kind = group[queue] if level else queue, 2 * level + 1
+                        due = min(_cost(per_byte[row, kind], charge), prepay[row, kind])
+                        ready = state[row, _ZERO_AT + kind] + due
                         if ready > now:
+                            retry, lane = min(retry, ready), -1
+                            break
+                        if per_byte[row, kind - 1]:
+                            due = min(_cost(per_byte[row, kind - 1], charge), prepay[row, kind - 1])
+                            ready = state[row, _ZERO_AT + kind - 1] + due
+                            if ready <= now:
+                                lane = level
+                                break
                             retry = min(retry, ready)
-                        else:
-                            lane = 0
+                    if lane < 0:
+                        continue
                     rank, turn = lane * MAX_CLASSES + precedence[queue], 0
                     if takes_turns[queue]:
                         cursor = state[precedence[queue], _CURSOR + lane]
@@ -186,7 +191,7 @@ def _advance(
                 lane, ready, chosen, charge = best_rank // MAX_CLASSES, NEVER, head[best], 0.0
                 if best:
                     charge, ready = max(size[chosen] + overhead, 1.0), _LONG_AGO
-                    for kind in range(1 - lane, 2):
+                    for kind in range(int(lane != _SHARED), 2):
                         due = min(_cost(per_byte[WHOLE_PORT, kind], charge), prepay[WHOLE_PORT, kind])
                         ready = max(ready, state[WHOLE_PORT, _ZERO_AT + kind] + due)
                 if ready > now:
@@ -204,7 +209,7 @@ def _advance(
                     notes[chosen, PLACE_IN_BATCH] = state[WHOLE_PORT, _BATCH]
                     notes[chosen, OWN_LEFT] = held_bytes[best] - size[chosen]
                     notes[chosen, ALL_LEFT] = held_bytes[WHOLE_PORT] - size[chosen]
-                    notes[chosen, GUARANTEED] = 1 - lane
+                    notes[chosen, GUARANTEED] = lane != _SHARED
                     notes[chosen, SHARED_IDLE] = now - state[WHOLE_PORT, _ZERO_AT]
                     notes[chosen, OWN_IDLE] = now - state[best, _RELEASED_AT]
                     state[WHOLE_PORT, _RELEASED_AT], state[best, _RELEASED_AT] = now, now
@@ -212,13 +217,17 @@ def _advance(
                 for row in (WHOLE_PORT, best):
                     held_bytes[row] -= size[chosen]
                     held_packets[row] -= 1
-                    # Borrowed service leaves a queue's guarantee alone.
-                    for kind in range(lane if row else 0, 2):
+                # Borrowed service leaves the borrower's guarantee alone.
+                for row, first, last in (
+                    (WHOLE_PORT, 0, 2),
+                    (best, int(lane > 0), 2),
+                    (group[best], 2 + int(lane > 1), 4 if group[best] else 0),
+                ):
+                    for kind in range(first, last):
                         if per_byte[row, kind]:
                             zero_at = max(state[row, _ZERO_AT + kind], now - depth[row, kind])
-                            state[row, _ZERO_AT + kind] = min(
-                                zero_at + _cost(per_byte[row, kind], charge), _LATEST
-                            )
+                            zero_at += _cost(per_byte[row, kind], charge)
+                            state[row, _ZERO_AT + kind] = min(zero_at, _LATEST)
                 if takes_turns[best]:
                     quantum = max(int(table[best, QUANTUM]), 1)
                     rounds, credit = divmod(state[best, _CREDIT + lane] - size[chosen], quantum)

@@ -7,6 +7,9 @@ A port has one or more queues. The port and each queue may have a buffer and thr
 - A CEILING bucket is never exceeded.
 - A POLICER holds nothing back: it drops the arrivals that it has no tokens for.
 
+Queues may form a group, as under an inner node of a tree of classes. A queue that is beyond its own guarantee
+must keep to the GROUP_CEILING, and draws on the GROUP_RATE, a guarantee too, before the port's bucket.
+
 Among queues that may send, the lowest PRECEDENCE goes first, and equals take turns of QUANTUM bytes.
 """
 
@@ -29,10 +32,16 @@ SETTINGS = (
     *("precedence", "quantum_bytes", "drop_oldest"),
     *("overhead_bytes", "wake_ps", "latency_ps", "latency_ps_per_byte"),
     *("policer_bps", "policer_burst_bytes"),
+    "group",
+    *("group_rate_bps", "group_burst_bytes", "group_prepaid"),
+    *("group_ceiling_bps", "group_ceiling_burst_bytes", "group_ceiling_prepaid"),
 )
 RATE, CEILING = 0, 3
 POLICER = 15
-#: Added to RATE or CEILING; BURST to POLICER too.
+#: A queue's GROUP is the row that holds the group's two buckets, or 0.
+GROUP, GROUP_RATE, GROUP_CEILING = 17, 18, 21
+BUCKETS = (RATE, CEILING, GROUP_RATE, GROUP_CEILING)
+#: Added to one of BUCKETS; BURST to POLICER too.
 BURST, PREPAID = 1, 2
 BUFFER_BYTES, BUFFER_PACKETS = 6, 7
 #: For queues only.
@@ -68,7 +77,7 @@ class Parts:
     def top_rate_bps(self) -> float:
         """The most that the port can keep up; infinite if nothing limits it."""
         limit = np.where(self.table > 0, self.table, np.inf)
-        shared = max(limit[WHOLE_PORT, RATE], self.table[1:, RATE].sum())
+        shared = max(limit[WHOLE_PORT, RATE], self.table[1:, RATE].sum(), self.table[1:, GROUP_RATE].sum())
         most = limit[:, [CEILING, POLICER]].min(1)
         return float(min(shared, most[WHOLE_PORT], most[1:].sum()))
 
@@ -112,8 +121,8 @@ class Parts:
                     parts.table[row, SETTINGS.index(name)] = checks.number(name, value, low, 1e15)
                 else:
                     raise ValueError(f"{name!r} is no setting of a queue")
-        if (parts.table[:, PRECEDENCE] >= len(rows)).any():
-            raise ValueError("a precedence must not pass the number of queues")
+        if (parts.table[:, [PRECEDENCE, GROUP]] >= len(rows)).any():
+            raise ValueError("a precedence or a group must not pass the number of queues")
         return parts
 
     def describe(self) -> list[str]:
@@ -139,21 +148,29 @@ class Parts:
                 words.append(f"drops up to {chance:.2%} at random")
             classes = ", ".join(map(str, np.flatnonzero(self.queue_of == queue)))
             lines.append(f"queue of class {classes}: {', '.join(words) or 'no limits of its own'}")
+        for row in filter(None, np.unique(self.table[:, GROUP]).astype(int)):
+            classes = ", ".join(map(str, np.flatnonzero(self.table[self.queue_of, GROUP] == row)))
+            words = _buckets(self.table[row], {GROUP_RATE: "guaranteed", GROUP_CEILING: "ceiling"})
+            lines.append(f"group of class {classes}: {', '.join(words)}")
         return lines
 
 
 def format_rate(rate_bps: float) -> str:
     scale, prefix = next(
-        each for each in ((1e9, "G"), (1e6, "M"), (1e3, "k"), (0, "")) if rate_bps >= each[0]
+        each for each in ((1e9, "G"), (1e6, "M"), (1e3, "k"), (0, "")) if rate_bps >= 0.99995 * each[0]
     )
     return f"{rate_bps / (scale or 1):.4g} {prefix}bit/s"
 
 
-def _limits(row: Floats, rate_name: str) -> list[str]:
-    words = [
+def _buckets(row: Floats, names: Mapping[int, str]) -> list[str]:
+    return [
         f"{name} {format_rate(row[bucket])} (burst {row[bucket + BURST]:,.0f} B)"
-        for bucket, name in ((RATE, rate_name), (CEILING, "ceiling"), (POLICER, "policed to"))
+        for bucket, name in names.items()
         if row[bucket]
     ]
+
+
+def _limits(row: Floats, rate_name: str) -> list[str]:
+    words = _buckets(row, {RATE: rate_name, CEILING: "ceiling", POLICER: "policed to"})
     units = ((BUFFER_BYTES, "B"), (BUFFER_PACKETS, "packets"))
     return words + [f"buffer {row[column]:,.0f} {unit}" for column, unit in units if row[column]]

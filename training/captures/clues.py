@@ -13,8 +13,9 @@ from scipy.ndimage import median_filter
 from scipy.optimize import minimize
 from scipy.signal import find_peaks
 
+from device_models.measured.parts import Parts
 from trafficgen.packets import Floats
-from training.captures.recording import Flags
+from training.captures.recording import Flags, Recording
 
 _BIN, _BINS = 0.002, 5000
 _SPIKES, _KEPT = 3, 4
@@ -33,6 +34,13 @@ class Bucket(NamedTuple):
     rate_bps: float
     burst_bytes: float
     prepaid: bool
+
+
+def releases(sent: Recording, parts: Parts, slack_ps: float) -> Releases:
+    time_ps = sent.departure_ps - parts.latency_ps(sent.size)
+    columns = (time_ps, sent.size.astype(float), time_ps - sent.arrival_ps > 10 * slack_ps)
+    order = np.argsort(time_ps, kind="stable")
+    return Releases(*(each[order] for each in columns))
 
 
 def _spikes(sent: Releases, around_bps: float, overhead: float, lags: int) -> list[tuple[float, float, bool]]:

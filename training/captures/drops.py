@@ -1,7 +1,7 @@
 """Find the buffers, policers and random losses that explain which packets were dropped.
 
-The recording itself says how much was waiting as each packet came, so a limit is the threshold on that backlog
-which best parts the dropped packets from the others. No error in the fitted timing enters into it.
+The recording itself says how much was waiting as each packet came, so a limit is the threshold on that
+backlog which best parts the dropped packets from the others. No error in the fitted timing enters into it.
 """
 
 from collections.abc import Collection
@@ -137,7 +137,7 @@ class _Evidence:
         return parts
 
     def _unexplained(self, parts: Parts, row: int) -> tuple[Flags, int]:
-        """The packets that no part so far would drop, and how many more of them were lost than chance allows."""
+        """The packets that no part so far would drop, and how many more were lost than chance allows."""
         over = self._overflows(parts)
         understood = (parts.table[self._queue, DROP_OLDEST] + parts.table[self._queue, POLICER]) > 0
         mine = self._mine(row) & self._sure & ~understood & (parts.table[WHOLE_PORT, POLICER] == 0)
@@ -166,7 +166,14 @@ class _Evidence:
                 options.append((gain, {(row, POLICER): rate_bps, (row, POLICER + BURST): limit}))
         if not options:
             return parts
-        return self.with_policers(parts.changed(max(options, key=lambda option: option[0])[1]))
+        parts = parts.changed(max(options, key=lambda option: option[0])[1])
+        # A policer drops most in bursts, when the backlog is high too, so it may have passed for a buffer.
+        for place in self._need:
+            if parts.table[place] and self._errors(without := parts.changed({place: 0})) < self._errors(
+                parts
+            ):
+                parts = without
+        return self.with_policers(parts)
 
     def with_early_drop(self, parts: Parts) -> Parts:
         """What is left over is lost at random, with a chance that may rise with the backlog."""

@@ -63,6 +63,7 @@ def follow(ingress: Marks, egress: Marks, later_ps: int, offset: int | str) -> S
     source, ambiguous = pair(
         ingress, egress, Window(left_ps - reach_ps, left_ps + early_ps, left_ps - slack_ps)
     )
+    source = _first_copies(egress, source, left_ps, ingress.time_ps - slack_ps)
     paired = source != NONE
     if not paired.any():
         return None
@@ -144,6 +145,21 @@ def _copies(side: Marks, paired: Flags, reach_ps: int) -> Flags:
     for other_ps in (time_ps.ffill(), time_ps.bfill()):
         near[order] |= np.abs(other_ps.to_numpy() - side.time_ps[order]) < reach_ps
     return near & ~paired & _distinct(side)
+
+
+def _first_copies(egress: Marks, source: Ints, left_ps: Ints, came_ps: Ints) -> Ints:
+    """A packet that left more than once is timed by its first copy."""
+    order, source = np.argsort(egress.key, kind="stable"), source.copy()
+    later, earlier = order[1:], order[:-1]
+    alike = (egress.key[later] == egress.key[earlier]) & _distinct(egress)[later]
+    later, earlier = later[alike], earlier[alike]
+    while True:
+        moves = (
+            (source[earlier] == NONE) & (source[later] != NONE) & (left_ps[earlier] >= came_ps[source[later]])
+        )
+        if not moves.any():
+            return source
+        source[earlier[moves]], source[later[moves]] = source[later[moves]], NONE
 
 
 def _one_way(ingress: Marks, egress: Marks, later_ps: int) -> tuple[Marks, Marks, int, int]:

@@ -11,7 +11,8 @@ import torch
 
 from device_models.measured.card import PLOT
 from device_models.measured.model import DOUBTFUL, GOOD, KIND, POOR, MeasuredModel
-from device_models.measured.parts import LATENCY, LATENCY_PER_BYTE, POLICER, WHOLE_PORT, Parts
+from device_models.measured.parts import BUFFER_BYTES, LATENCY, LATENCY_PER_BYTE, POLICER, WHOLE_PORT, Parts
+from device_models.stream import DROPPED
 from trafficgen.errors import InputError
 from trafficgen.packets import Ints
 from training.captures import validation
@@ -110,7 +111,15 @@ def _policer(recording: Recording, classes: int, problem: str) -> Parts:
 
 
 def _baseline(recording: Recording) -> Parts:
-    return fit_drops(recording, fit_fifo(recording), kinds=("buffers",))[0]
+    """A plain FIFO, with the buffer that drops as many packets as the device did."""
+    line, drops = fit_fifo(recording), np.sum(~recording.delivered)
+    low, high = int(recording.size.max()), int(recording.size.sum())
+    while drops and low < 0.995 * high:
+        middle = int(np.sqrt(low * high))
+        model = MeasuredModel(line.changed({(WHOLE_PORT, BUFFER_BYTES): middle}))
+        is_small = np.sum(model.predict(recording.arrival_ps, recording.size) == DROPPED) > drops
+        low, high = (middle + 1, high) if is_small else (low, middle)
+    return line.changed({(WHOLE_PORT, BUFFER_BYTES): high if drops else 0})
 
 
 def _unexplained(seen: Recording, held: Recording, figures: dict[str, Any], queued: int) -> list[str]:
@@ -140,8 +149,8 @@ def _unseen(recording: Recording, parts: Parts) -> list[str]:
     doubts, queue = [], parts.queue_of[recording.cls]
     if any(recording.overtaking(queue == each, queue == each) > 0.02 for each in parts.queues):
         doubts.append(
-            "packets of one class overtake each other, so the device sorts by something else, such as flows or "
-            "ports; to model that, give each kind a class in a table (data=table)"
+            "packets of one class overtake each other, so the device sorts by something else, such as flows "
+            "or ports; to model that, give each kind a class in a table (data=table)"
         )
     small, large = np.quantile(recording.size, [0.02, 0.98])
     if large < 1.5 * small:

@@ -51,9 +51,9 @@ def match_captures(
 ) -> Matching:
     """Find each ingress packet in the egress captures, or find it dropped. Raises InputError.
 
-    Files that share packets or follow each other make one sitting, with one clock a side; sittings are joined end to end.
-    `clock_offset` is how many seconds the egress clock is ahead, or "floor" to take the least sojourn for the
-    offset, or "auto" to do so only if the clocks cannot be the same.
+    Files that share packets or follow each other make one sitting, with one clock a side. Sittings are joined
+    end to end. `clock_offset` is how many seconds the egress clock is ahead, or "floor" to take the least
+    sojourn for the offset, or "auto" to do so only if the clocks cannot be the same.
     """
     offset = _parse_offset(clock_offset)
     came = _read("ingress", ingress, ingress_interface, start, end)
@@ -86,19 +86,20 @@ def match_captures(
         )
     if not recordings:
         raise InputError(
-            f"{came[0].source} and {left[0].source} have no packet in common; capture both sides of the device "
-            "at the same time, with no tunnel or proxy between them"
+            f"{came[0].source} and {left[0].source} have no packet in common; capture both sides of "
+            "the device at the same time, with no tunnel or proxy between them"
         )
     recording = Recording.join(recordings)
     if counts["ambiguous"] > len(recording) / 2:
         raise InputError(
-            f"{came[0].source}: {counts['ambiguous']:,} of {len(recording):,} packets look too much alike to tell "
-            "which were dropped; capture more bytes of each, or send packets that differ"
+            f"{came[0].source}: {counts['ambiguous']:,} of {len(recording):,} packets look too much alike "
+            "to tell which were dropped; capture more bytes of each, or send packets that differ"
         )
     if not recording.delivered.any() or np.array_equal(recording.arrival_ps, recording.departure_ps):
         raise InputError(f"{came[0].source} and {left[0].source} are the same capture; take one on each side")
-    report = {"ingress": [each.source for each in came], "egress": [each.source for each in left]}
-    report |= {name: counts[name] for name in COUNTS} | {"rewritten": keys.LEVELS[level], "clocks": clocks}  # type: ignore[operator]
+    report: dict[str, Any] = {"ingress": [each.source for each in came]}
+    report["egress"] = [each.source for each in left]
+    report |= {name: counts[name] for name in COUNTS} | {"rewritten": keys.LEVELS[level], "clocks": clocks}
     return Matching(recording, report, warnings + _count_doubts(counts, files))
 
 
@@ -187,9 +188,10 @@ def _merged(files: list[tuple[Frames, Marks]]) -> tuple[Marks, int]:
 def _clock_doubts(recording: Recording, offset_ps: int, drift: float) -> list[str]:
     if offset_ps or drift:
         pace = f" and {abs(drift) * 1e6:.1f} ppm {'fast' if drift > 0 else 'slow'}" * bool(drift)
+        lead = f"{format_time(float(abs(offset_ps)))} {'ahead' if offset_ps > 0 else 'behind'}"
         return [
-            f"the egress clock was taken to be {format_time(abs(offset_ps))} {'ahead' if offset_ps > 0 else 'behind'}"
-            f"{pace}, which hides the device's fixed latency; if you know the offset, set data.clock_offset"
+            f"the egress clock was taken to be {lead}{pace}, which hides the device's fixed latency; "
+            "if you know the offset, set data.clock_offset"
         ]
     if (least_ps := recording.sojourn_ps[recording.delivered].min()) > 2 * 10**8:
         return [
@@ -213,7 +215,7 @@ def _count_doubts(counts: Counter[str], files: list[Frames]) -> list[str]:
     largest = [int(each.size.max()) for each in files]
     if min(largest) <= _MAX_FRAME_BYTES < max(largest):
         doubts.append(
-            f"{files[int(np.argmax(largest))].source}: has frames of up to {max(largest):,} B that other captures "
-            "lack; if a card joins or splits packets, turn that off with ethtool -K (gro, gso, tso)"
+            f"{files[int(np.argmax(largest))].source}: has frames of up to {max(largest):,} B that other "
+            "captures lack; if a card joins or splits packets, turn that off with ethtool -K (gro, gso, tso)"
         )
     return doubts

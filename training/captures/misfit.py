@@ -12,14 +12,16 @@ from scipy.optimize import minimize
 
 from device_models.measured import loop
 from device_models.measured.parts import (
+    BUCKETS,
     BURST,
-    CEILING,
+    GROUP,
+    GROUP_CEILING,
+    GROUP_RATE,
     LATENCY,
     LATENCY_PER_BYTE,
     OVERHEAD,
     PRECEDENCE,
     QUANTUM,
-    RATE,
     WAKE,
     WHOLE_PORT,
     Parts,
@@ -35,6 +37,7 @@ WORTH = 0.01
 EXTRAS = [(WHOLE_PORT, column) for column in (OVERHEAD, WAKE, LATENCY_PER_BYTE)]
 _MOVES = (0, *(sign * size for size in (0.003, 0.01, 0.03, 0.1, 0.3, 0.6, 1.5) for sign in (1, -1)))
 _NO_LINK = np.array([np.inf])
+_FEW = 100
 
 
 class Misfit:
@@ -55,40 +58,49 @@ class Misfit:
         sets = np.array([sent.sure & ~tuning[rows], sent.sure & tuning[rows]])
         sets[~sets.any(1)] = sent.sure
         self._weights = (sets / np.maximum(sets.sum(1, keepdims=True), 1)).astype(np.float32)
+        self._true_ps = sent.sojourn_ps.astype(np.float32)
+        queues = np.unique(self.queue) if self.queue.min() < self.queue.max() else ()
+        members = ([np.flatnonzero(among & (self.queue == each)) for each in queues] for among in sets)
+        #: For each set, the rows of each queue and their sojourns in order.
+        self._spreads = [
+            [(rows, np.sort(self._true_ps[rows])) for rows in each if len(rows) >= _FEW] for each in members
+        ]
 
-    def _errors_ps(self, parts: Parts) -> NDArray[np.float32]:
+    def _sojourns_ps(self, parts: Parts) -> NDArray[np.float32]:
         fate = np.zeros(len(self.sent), dtype=np.int64)
-        late_ps = loop.advance(parts, self._line, _NO_LINK, self._idle.copy(), fate) - self.sent.departure_ps
-        return np.abs((late_ps + parts.latency_ps(self.sent.size)).astype(np.float32))
+        wait_ps = loop.advance(parts, self._line, _NO_LINK, self._idle.copy(), fate) - self.sent.arrival_ps
+        return (wait_ps + parts.latency_ps(self.sent.size)).astype(np.float32)
 
     def absolute_ps(self, parts: Parts) -> float:
-        return float(self._weights[0] @ self._errors_ps(parts))
+        return float(self._weights[0] @ np.abs(self._sojourns_ps(parts) - self._true_ps))
 
-    def _both(self, parts: Parts) -> Floats:
-        """On the fitting and the tuning packets.
+    def __call__(self, parts: Parts, tuning: bool = False) -> float:
+        """On the fitting packets, or on the tuning ones.
 
         The logarithm rewards getting many packets exactly right. By itself, it would let a port that holds
-        nothing back win on the packets that did not wait.
+        nothing back win on the packets that did not wait. Long turns fall out of step with the device's even
+        when their lengths are right, so each queue's distribution counts too.
         """
-        error_ps = self._errors_ps(parts)
-        exactness = self._weights @ np.log(error_ps * np.float32(30 / self.packet_ps) + np.float32(1.01))
-        return exactness + 3 * (self._weights @ error_ps) / self._spread_ps
-
-    def __call__(self, parts: Parts) -> float:
-        return float(self._both(parts)[0])
+        sojourn_ps, weights, spreads = self._sojourns_ps(parts), self._weights[+tuning], self._spreads[tuning]
+        error_ps = np.abs(sojourn_ps - self._true_ps)
+        exactness = weights @ np.log(error_ps * np.float32(30 / self.packet_ps) + np.float32(1.01))
+        w1 = sum(
+            np.abs(np.sort(sojourn_ps[rows]) - true_ps).mean() / (true_ps.mean() + self.packet_ps)
+            for rows, true_ps in spreads
+        )
+        return float(exactness + 3 * (weights @ error_ps) / self._spread_ps + 2 * w1 / max(len(spreads), 1))
 
     def best(self, options: Iterable[Parts]) -> Parts:
         return min(options, key=self)
 
     def better(self, new: Parts, old: Parts, by: float = WORTH) -> bool:
-        after, before = self._both(new), self._both(old)
-        return bool(after[0] < before[0] * (1 - by) and after[1] <= before[1] * (1 - by / 2))
+        return self(new) < self(old) * (1 - by) and self(new, True) <= self(old, True) * (1 - by / 2)
 
     def charging(self, parts: Parts, overhead: float) -> Parts:
         """With another overhead, and buckets scaled so that they pass as many typical packets as before."""
         scale = (self.size + overhead) / (self.size + parts.table[WHOLE_PORT, OVERHEAD])
         parts = parts.changed({(WHOLE_PORT, OVERHEAD): overhead})
-        parts.table[:, [RATE, RATE + BURST, CEILING, CEILING + BURST]] *= scale
+        parts.table[:, [*BUCKETS, *np.add(BUCKETS, BURST)]] *= scale
         return parts
 
     def pruned(self, parts: Parts) -> Parts:
@@ -101,7 +113,10 @@ class Misfit:
             without = parts.changed(dict.fromkeys(places, 0))
             if np.isfinite(without.top_rate_bps) and not self.better(parts, without, WORTH / 4):
                 parts = without
-        return parts
+        is_empty = ~parts.table[:, [GROUP_RATE, GROUP_CEILING]].any(1)
+        return parts.changed(
+            {(row, GROUP): 0 for row in parts.queues if is_empty[int(parts.table[row, GROUP])]}
+        )
 
     def polished(self, parts: Parts) -> Parts:
         places = [place for row in range(len(parts.table)) for place in bucket_places(parts, row)]
@@ -120,7 +135,7 @@ class Misfit:
         fixed |= dict.fromkeys((WAKE, LATENCY), self.packet_ps / 30)
         steps, lowest = np.zeros(len(places)), np.zeros(len(places))
         for index, ((_, column), value) in enumerate(zip(places, values, strict=True)):
-            if column in (RATE, CEILING):
+            if column in BUCKETS:
                 steps[index], lowest[index] = value / 30, max(value / 100, 1)
             else:
                 steps[index] = fixed.get(column, value / 5 + self.size / 3)
@@ -155,7 +170,7 @@ class Misfit:
 
 
 def buckets_of(parts: Parts) -> list[Place]:
-    return [place for place in product(range(len(parts.table)), (RATE, CEILING)) if parts.table[place]]
+    return [place for place in product(range(len(parts.table)), BUCKETS) if parts.table[place]]
 
 
 def bucket_places(parts: Parts, row: int) -> list[Place]:
@@ -177,7 +192,8 @@ def _sample(recording: Recording, queue: Ints, limit: int) -> Ints:
     behind_ps = np.maximum.accumulate(recording.departure_ps)[starts - 1] - recording.arrival_ps[starts]
     if np.sum(behind_ps > 2 * recording.sojourn_ps.min()) > len(pieces) / 5:
         return np.arange(min(limit, len(recording)))
-    waited = np.array([np.bincount(queue[p], recording.sojourn_ps[p], queue.max() + 1) for p in pieces])
+    sojourn_ps = recording.sojourn_ps * recording.sure
+    waited = np.array([np.bincount(queue[p], sojourn_ps[p], queue.max() + 1) for p in pieces])
     rank = (-waited[:, waited.any(0)]).argsort(0).argsort(0).min(1, initial=len(pieces))
     chosen = np.sort(rank.argsort(kind="stable")[: 2 * wanted][:: 2 if len(pieces) >= 2 * wanted else 1])
     return np.concatenate([np.arange(pieces[each].start, pieces[each].stop) for each in chosen])

@@ -1,8 +1,8 @@
 """Which egress frame is which ingress frame, where several look alike.
 
-Packets that look alike leave in the order in which they came. So each egress frame has an earliest and a latest
-ingress frame that it can be, and the pair is sure where those are the same. The order within a flow, and then
-packets that went straight through, narrow down the rest.
+Packets that look alike leave in the order in which they came. So each egress frame has an earliest and a
+latest ingress frame that it can be, and the pair is sure where those are the same. The order within a flow,
+and then packets that went straight through, narrow down the rest.
 """
 
 from typing import NamedTuple

@@ -13,6 +13,8 @@ from trafficgen.units import MAX_TIME_PS
 
 Flags = NDArray[np.bool_]
 
+_STALL = 1.5
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -94,6 +96,26 @@ class Recording:
         alone = self.delivered & ~inside
         jitter_ps = np.quantile(wait_ps[alone], 0.25) if alone.sum() > 20 else 0
         return self.delivered & self.sure & inside & (wait_ps > 5 * jitter_ps + 1000)
+
+    def stalled(self) -> Flags:
+        """Which packets met a stall, or the backlog that it left, as when a software device loses its CPU.
+
+        A stall is a silence far longer than is usual before a waiting packet of that class. The longest
+        stalls are taken first, and no more than reach half the packets.
+        """
+        sent = np.flatnonzero(self.delivered)
+        sent = sent[np.argsort(self.departure_ps[sent], kind="stable")]
+        left_ps, cls = self.departure_ps[sent], self.cls[sent]
+        since_ps = np.maximum(self.arrival_ps[sent], np.append(0, left_ps[:-1]))
+        silence_ps, usual_ps = left_ps - since_ps, np.ones(len(sent))
+        for each in np.unique(cls):
+            usual_ps[cls == each] = np.quantile(silence_ps[cls == each], 0.99)
+        excess = silence_ps / np.maximum(usual_ps, max(np.quantile(silence_ps, 0.99), 1))
+        opens = np.append(0, np.maximum.accumulate(self.departure_ps)[:-1]) < self.arrival_ps
+        spell = opens.cumsum()
+        worst = np.zeros(spell[-1] + 1)
+        np.maximum.at(worst, spell[sent], excess)
+        return worst[spell] > max(_STALL, np.median(worst[spell]))
 
     def busy_rate_bps(self) -> float:
         """A first guess at the port's rate: its throughput while packets were kept waiting."""

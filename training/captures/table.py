@@ -13,7 +13,7 @@ from trafficgen.instants import Instants
 from trafficgen.packets import Ints
 from trafficgen.tables.cells import Column
 from trafficgen.tables.table import Table, read_table
-from trafficgen.traces import ROLES as TRACE_ROLES
+from trafficgen.trace_columns import ROLES as TRACE_ROLES
 from trafficgen.units import MAX_CLASSES, MAX_TIME_PS, PS_PER_S
 from training.captures.recording import Flags, Recording
 

@@ -5,13 +5,16 @@ keeps it only if it also helps on packets that it was not fitted to.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
 
 from device_models.measured.parts import (
+    BUCKETS,
     BURST,
     CEILING,
+    GROUP,
     LATENCY,
     LATENCY_PER_BYTE,
     PRECEDENCE,
@@ -23,9 +26,10 @@ from device_models.measured.parts import (
 )
 from trafficgen.packets import Floats, Ints
 from training.captures import clues
-from training.captures.guarantees import with_guarantees
+from training.captures.groups import grouped
 from training.captures.misfit import EXTRAS, WORTH, Misfit, Place, bucket_places, buckets_of, turn_places
 from training.captures.recording import Flags, Recording
+from training.captures.replay import retraced
 
 Step = dict[Place, float]
 
@@ -44,19 +48,23 @@ def fit_timing(
     known: Parts | None,
     progress: Callable[[int, int], None],
 ) -> Parts:
-    """`tuning` marks packets that only judge steps. `known` parts are kept unless others do clearly better."""
-    search = _Search(recording, tuning, queue_of)
-    best = search.misfit.polished(search.assembled(*search.with_clues(search.first_guess())))
+    """`tuning` marks packets that only judge steps. `known` parts stay unless others do clearly better."""
+    # No part stalls, and a fit to what follows a stall would be a compromise.
+    recording = replace(recording, sure=recording.sure & ~recording.stalled())
+    search = _Search(recording, tuning, queue_of, _GROWING_PACKETS)
+    guess, hints = search.with_clues(search.first_guess())
+    best = search.misfit.polished(search.assembled(guess, hints))
     for done in range(_MAX_ROUNDS):
         progress(done, _MAX_ROUNDS)
         if (before := search.misfit(best)) < _EXACT:
             break
-        best = search.reordered(best)
+        best = grouped(search.rebuilt(best, hints), search.misfit)
         best = search.misfit.pruned(search.misfit.polished(search.grown(best)))
         if search.misfit(best) > before * (1 - 5 * WORTH):
             break
-    final = Misfit(recording, tuning, queue_of, _POLISHING_PACKETS)
-    best = final.polished(final.pruned(best))
+    search = _Search(recording, tuning, queue_of, _POLISHING_PACKETS)
+    final = search.misfit
+    best = final.polished(final.pruned(search.ordered(best)))
     if known is None:
         return best
     adjusted = _adjusted(final, known)
@@ -66,7 +74,8 @@ def fit_timing(
 def _adjusted(misfit: Misfit, known: Parts) -> Parts:
     """Its settings refitted, but for those that the recording does not put to the test."""
     drops_nothing = Parts.blank(known.queue_of)
-    timing = [*range(RATE, CEILING + 3), PRECEDENCE, QUANTUM, *(column for _, column in EXTRAS), LATENCY]
+    timing = [bucket + each for bucket in BUCKETS for each in range(3)]
+    timing += [GROUP, PRECEDENCE, QUANTUM, *(column for _, column in EXTRAS), LATENCY]
     drops_nothing.table[:, timing] = known.table[:, timing]
     parts = misfit.polished(misfit.polished(drops_nothing))
     for row, column in zip(*np.nonzero(parts.table != drops_nothing.table), strict=True):
@@ -78,12 +87,13 @@ def _adjusted(misfit: Misfit, known: Parts) -> Parts:
 def fit_fifo(recording: Recording) -> Parts:
     """The baseline: one queue on a plain line, with the rate that gives the least per-packet error."""
     queue_of = np.ones(recording.cls.max() + 1, dtype=np.int64)
-    return _Search(recording, np.zeros(len(recording), dtype=bool), queue_of).best_line(Parts.blank(queue_of))
+    search = _Search(recording, np.zeros(len(recording), dtype=bool), queue_of, _GROWING_PACKETS)
+    return search.best_line(Parts.blank(queue_of))
 
 
 class _Search:
-    def __init__(self, recording: Recording, tuning: Flags, queue_of: Ints) -> None:
-        self.misfit = misfit = Misfit(recording, tuning, queue_of, _GROWING_PACKETS)
+    def __init__(self, recording: Recording, tuning: Flags, queue_of: Ints, limit: int) -> None:
+        self.misfit = misfit = Misfit(recording, tuning, queue_of, limit)
         self._queue_of, self._all = queue_of, recording[recording.delivered & recording.sure]
         self._size, self._rate_bps, self._packet_ps = misfit.size, misfit.rate_bps, misfit.packet_ps
 
@@ -171,38 +181,41 @@ class _Search:
             placed = parts.changed({(each, PRECEDENCE): moved[each - 1] for each in parts.queues})
             if _order(placed) not in made:
                 made.add(_order(placed))
-                yield self.misfit.best(self._turns(placed, queue))
+                yield self._turns(placed, queue)
 
-    def _turns(self, parts: Parts, queue: int) -> Iterator[Parts]:
-        """With other quanta for a queue and those that it takes turns with, if any."""
+    def _turns(self, parts: Parts, queue: int) -> Parts:
+        """With the best quanta for a queue and those that it takes turns with, if any."""
         level = parts.table[:, PRECEDENCE]
         mates = [each for each in parts.queues if each != queue and level[each] == level[queue]]
         if not mates:
-            yield parts
-            return
+            return parts
         known = parts.table[mates, QUANTUM]
         shares = known / known.min() if known.all() else np.ones(len(mates))
-        for scale, ratio in product(_QUANTUM_SCALES, _QUANTUM_RATIOS):
-            quanta = dict(zip([*mates, queue], scale * self._size * np.append(shares, ratio), strict=True))
-            yield parts.changed({(each, QUANTUM): quantum for each, quantum in quanta.items()})
+
+        def at(scale: float, ratio: float) -> Parts:
+            quanta = scale * self._size * np.append(shares, ratio)
+            return parts.changed(dict(zip(product([*mates, queue], [QUANTUM]), quanta, strict=True)))
+
+        ratio = min(_QUANTUM_RATIOS, key=lambda each: self.misfit(at(2, each)))
+        scale = min(_QUANTUM_SCALES, key=lambda each: self.misfit(at(each, ratio)))
+        return self.misfit.best(at(scale, each) for each in (_QUANTUM_RATIOS if scale != 2 else [ratio]))
 
     def _other_turns(self, parts: Parts) -> Iterator[Parts]:
-        for queue, _ in turn_places(parts)[1:]:
-            yield from self._turns(parts, queue)
+        turns = turn_places(parts)
+        yield from (self._turns(parts, queue) for queue, _ in turns[1:])
+        for scale in (1 / 16, 1 / 4, 1 / 2, 2, 4, 16, 64) if turns else ():
+            yield parts.changed({place: max(scale * parts.table[place], 1) for place in turns})
 
     def with_clues(self, parts: Parts) -> tuple[Parts, list[Step]]:
         """`parts` with the overhead that the departures show, and every bucket that they hint at."""
-        sent = self.misfit.sent
-        released_ps = sent.departure_ps - parts.latency_ps(sent.size)
-        order, slack_ps = np.argsort(released_ps, kind="stable"), self._packet_ps / 50
-        columns = (released_ps, sent.size.astype(float), released_ps - sent.arrival_ps > 10 * slack_ps)
-        overhead = clues.overhead_bytes(clues.Releases(*(each[order] for each in columns)), self._rate_bps)
+        sent, slack_ps = self.misfit.sent, self._packet_ps / 50
+        overhead = clues.overhead_bytes(clues.releases(sent, parts, slack_ps), self._rate_bps)
         overhead = overhead if sent.size.min() + overhead >= 1 else 0
         options: list[Step] = []
         for row, column in _bucket_homes(parts):
-            rows = order[self.misfit.queue[order] == row] if row else order
-            releases, guarantee = clues.Releases(*(each[rows] for each in columns)), row and column == RATE
-            found = clues.buckets(releases, self._rate_bps, overhead, slack_ps, guarantee=bool(guarantee))
+            releases = clues.releases(sent[self.misfit.queue == row] if row else sent, parts, slack_ps)
+            guarantee = row != WHOLE_PORT and column == RATE
+            found = clues.buckets(releases, self._rate_bps, overhead, slack_ps, guarantee=guarantee)
             options += [{(row, column + at): bucket[at] for at in range(3)} for bucket in [*found, (0, 0, 0)]]
         return self.misfit.charging(parts, overhead), options
 
@@ -219,25 +232,38 @@ class _Search:
             else:
                 return parts
 
-    def reordered(self, parts: Parts) -> Parts:
-        """With the best order of service.
+    def ordered(self, parts: Parts) -> Parts:
+        """With the best order of service. Turns are one more thing to get wrong, so they must earn it."""
+        misfit = self.misfit
+
+        def cost(parts: Parts) -> float:
+            return misfit(parts) * (1 + WORTH * len(turn_places(parts)))
+
+        for _ in range(len(parts.queues) - 1):
+            if (step := min([parts, *self._orders(parts)], key=cost)) is parts:
+                break
+            parts = step
+        return parts
+
+    def rebuilt(self, parts: Parts, hints: list[Step]) -> Parts:
+        """With the order of service sought afresh, from guarantees that owe nothing to it.
 
         Taking turns and a guarantee can each pass for the other, and no single step leads from one to the
-        other. So the order is also sought afresh, from guarantees that owe nothing to it.
+        other. A wrong shared bucket hides the guarantees, so each that the departures hint at is tried.
         """
         if len(parts.queues) == 1:
             return parts
-        misfit = self.misfit
-        for other in (with_guarantees(parts, misfit), parts):
-            for _ in parts.queues:
-                step = misfit.best(self._orders(other))
-                if misfit(step) >= misfit(other):
-                    break
-                other = step
-            if other is not parts and misfit(other) < 1.3 * misfit(parts):
-                other = misfit.polished(other)
+        misfit, bare = self.misfit, parts.changed({})
+        # A ceiling about as high as the shared rate may stand in for a part of it.
+        bare.table[bare.table[:, CEILING] > 0.95 * parts.top_rate_bps, CEILING] = 0
+        shared = [bare.changed(hint) for hint in hints if hint.get((WHOLE_PORT, RATE))]
+        starts = sorted((retraced(each, misfit) for each in [parts, *shared[:2]]), key=misfit)
+        for start in starts[:2]:
+            if misfit(start) < 2 * misfit(parts):
+                other = misfit.polished(self.assembled(start, hints))
                 parts = other if misfit.better(other, parts, WORTH / 4) else parts
-        return parts
+        other = self.ordered(parts)
+        return other if other is not parts and misfit.better(other, parts, -WORTH) else parts
 
     def grown(self, parts: Parts) -> Parts:
         """One round of trying every part. This finds the buckets that left no clue."""

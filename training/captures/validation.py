@@ -60,7 +60,7 @@ def faults(figures: dict[str, Any]) -> list[str]:
 
 
 def plot(recording: Recording, model_ps: Ints, fifo_ps: Ints, file: Path) -> None:
-    """For each class: the distribution of sojourns, each packet against its prediction, and the busiest spell."""
+    """For each class: the sojourns' distribution, each packet's prediction, and the busiest spell."""
     from matplotlib.figure import Figure
 
     classes = np.unique(recording.cls[recording.sure])
