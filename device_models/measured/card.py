@@ -62,8 +62,9 @@ def _data(data: Mapping[str, Any]) -> list[str]:
         ]
     lines = [
         f"from {', '.join(data['ingress'])} to {', '.join(data['egress'])}",
-        "{matched:,} matched, {dropped:,} dropped, {ambiguous:,} ambiguous; left out: {at_edges:,} at capture edges, "
-        "{duplicates:,} duplicates, {unrelated_ingress:,} + {unrelated_egress:,} unrelated".format_map(data),
+        "{matched:,} matched, {dropped:,} dropped, {ambiguous:,} ambiguous; left out: "
+        "{at_edges:,} at capture edges, {duplicates:,} duplicates, "
+        "{unrelated_ingress:,} + {unrelated_egress:,} unrelated".format_map(data),
     ]
     if data["rewritten"]:
         lines.append(f"the device rewrites {data['rewritten']}, so matching did without them")

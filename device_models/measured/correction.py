@@ -21,8 +21,8 @@ _BATCH = 2**14
 class Correction(nn.Module):
     """How much later than the parts say a packet leaves, from what the port had seen up to its release.
 
-    It reads nothing of the future, so its answers do not depend on where a window ends. `size` and `packet_ps`
-    are those of a typical packet. Times go in and out through asinh: microseconds and stalls both count.
+    It reads nothing of the future, so its answers do not depend on where a window ends. `size` and
+    `packet_ps` are a typical packet's. Times go in and out through asinh: microseconds and stalls both count.
     """
 
     #: [4, FEATURES]: mean, spread, lowest and highest in training. Nothing outside that range is read.

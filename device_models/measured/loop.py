@@ -17,6 +17,7 @@ from device_models.measured.parts import (
     PRECEDENCE,
     PREPAID,
     QUANTUM,
+    TURN_COST,
     WAKE,
     WHOLE_PORT,
     Parts,
@@ -34,8 +35,8 @@ RELEASE_GAP, SIZE_BEFORE, PLACE_IN_BATCH, OWN_LEFT, ALL_LEFT, GUARANTEED, SHARED
 NOTES = 14
 
 # A port's state has a row per row of the table. A bucket is held as the instant when its balance is zero.
-# A packet leaves in one of three lanes: on its queue's guarantee, on its group's, or on the shared bucket. Each
-# takes turns by itself, so _TURN, _CREDIT and _CURSOR are three columns each; _ZERO_AT is one for each bucket.
+# A packet leaves in one of three lanes: on its queue's guarantee, on its group's, or on the shared bucket.
+# Each takes turns by itself, so _TURN, _CREDIT and _CURSOR are three columns each. _ZERO_AT is four.
 _SHARED = 2
 _ZERO_AT, _TURN, _CREDIT, _CURSOR, _WORKLOAD, _ARRIVED_AT = 0, 4, 7, 10, 13, 14
 _POLICER_ZERO_AT, _NOW, _LINK_FREE, _RELEASED_AT, _LAST_SIZE, _BATCH = range(15, 21)
@@ -98,7 +99,7 @@ def advance(
 
 @njit(cache=True, nogil=True)
 def one_at_a_time(port: Ints, wanted_ps: Ints, transmit_ps: Ints, last_ps: Ints) -> Ints:
-    """Departures no earlier than wanted that do not overlap, in the given order. Updates `last_ps` [ports]."""
+    """Departures in the given order, none early and none overlapping. Updates `last_ps` [ports]."""
     departure_ps = np.empty_like(wanted_ps)
     for packet, at in enumerate(port):
         last_ps[at] = min(max(wanted_ps[packet], last_ps[at] + transmit_ps[packet]), _LATEST)
@@ -142,6 +143,7 @@ def _advance(
     precedence, group = table[:, PRECEDENCE].astype(np.int64), table[:, GROUP].astype(np.int64)
     takes_turns = np.array([(precedence[1:] == level).sum() > 1 for level in precedence])
     overhead, wake, noting = table[WHOLE_PORT, OVERHEAD], int(table[WHOLE_PORT, WAKE]), len(notes) > 0
+    turn_cost = int(table[WHOLE_PORT, TURN_COST])
     behind = np.empty(len(arrival), np.int64)
     head, tail = np.zeros(rows, np.int64), np.zeros(rows, np.int64)
     held_bytes, held_packets = np.zeros(rows, np.int64), np.zeros(rows, np.int64)
@@ -230,7 +232,8 @@ def _advance(
                             state[row, _ZERO_AT + kind] = min(zero_at, _LATEST)
                 if takes_turns[best]:
                     quantum = max(int(table[best, QUANTUM]), 1)
-                    rounds, credit = divmod(state[best, _CREDIT + lane] - size[chosen], quantum)
+                    cost = turn_cost if turn_cost else size[chosen]
+                    rounds, credit = divmod(state[best, _CREDIT + lane] - cost, quantum)
                     state[best, _CREDIT + lane] = credit
                     state[best, _TURN + lane] = best_turn // MAX_CLASSES - rounds
                     state[precedence[best], _CURSOR + lane] = best_turn

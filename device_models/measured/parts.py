@@ -35,6 +35,7 @@ SETTINGS = (
     "group",
     *("group_rate_bps", "group_burst_bytes", "group_prepaid"),
     *("group_ceiling_bps", "group_ceiling_burst_bytes", "group_ceiling_prepaid"),
+    "turn_bytes_per_packet",
 )
 RATE, CEILING = 0, 3
 POLICER = 15
@@ -49,6 +50,8 @@ PRECEDENCE, QUANTUM, DROP_OLDEST = 8, 9, 10
 #: For the port only: what buckets charge beyond a packet's size, how late the port wakes when it has waited
 #: for tokens, and the time from a packet's release to its departure.
 OVERHEAD, WAKE, LATENCY, LATENCY_PER_BYTE = 11, 12, 13, 14
+#: For the port only: what every packet counts for in a turn, where turns go by packets and not by their sizes.
+TURN_COST = 24
 #: The port's row in the table. Queues are numbered from 1, by their rows.
 WHOLE_PORT = 0
 EARLY_DROP_POINTS = 8
@@ -140,7 +143,12 @@ class Parts:
             row = self.table[queue]
             words = [f"precedence {row[PRECEDENCE]:.0f}"] if len(self.queues) > 1 else []
             if np.count_nonzero(self.table[1:, PRECEDENCE] == row[PRECEDENCE]) > 1:
-                words.append(f"turns of {row[QUANTUM]:,.0f} B")
+                cost = port[TURN_COST]
+                words.append(
+                    f"turns of {row[QUANTUM] / cost:.3g} packets"
+                    if cost
+                    else f"turns of {row[QUANTUM]:,.0f} B"
+                )
             words += _limits(row, "guaranteed")
             if row[DROP_OLDEST]:
                 words.append("drops its oldest when full")

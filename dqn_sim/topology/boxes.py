@@ -46,8 +46,8 @@ def with_boxes(network: Network, engine: str = "learned", asker: str = "engine=d
     for name, model in boxes.items():
         if classes < model.classes and len(model.parts.queues) > 1:
             _warn(
-                f'model "{name}" tells {model.classes} classes apart, but other nodes have {classes} weights, so '
-                f"best effort will not reach its own queue; give them {model.classes}"
+                f'model "{name}" tells {model.classes} classes apart, but other nodes have {classes} '
+                f"weights, so best effort will not reach its own queue; give them {model.classes}"
             )
     notes = [note for name, model in boxes.items() for note in _notes(network, name, model)]
     network = replace(network, notes=(*network.notes, *notes))

@@ -10,12 +10,16 @@ from devices.rigs import arrivals, built, per_packet, shaped, table
 from scenes import Listed, link
 
 from device_models.library import load_model
+from device_models.measured.parts import PRECEDENCE, RATE
 from dqn_sim import InputError, InputWarning, Switch, simulate, w1
 from trafficgen.samples import TBF_EGRESS, TBF_INGRESS
 from training import train_from_captures, train_from_table
 from training.captures.classes import by_dscp
 from training.captures.drops import fit_drops
+from training.captures.groups import grouped
+from training.captures.misfit import Misfit
 from training.captures.recording import Recording
+from training.captures.replay import retraced
 from training.captures.table import read_recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::trafficgen.errors.InputWarning")
@@ -74,6 +78,33 @@ def test_a_scheduler_of_the_des_is_learned_from_a_table(tmp_path):
     for own in (FRESH[2] == 0, FRESH[2] == 1):
         assert w1(*((each - FRESH[0])[own & (each >= 0)] for each in (ours, truth))) < 0.05
         assert np.mean(ours[own] < 0) == pytest.approx(np.mean(truth[own] < 0), abs=0.01)
+
+
+def test_a_stall_marks_its_own_busy_spell_only():
+    time_ps = np.repeat(np.arange(100), 10) * 10**12
+    departure_ps = time_ps + np.tile(np.arange(1, 11), 100) * 10**9
+    departure_ps[505:510] += 10**10
+    stalled = recording(time_ps, departure_ps, np.full(1000, 100), np.zeros(1000, int)).stalled()
+    assert np.flatnonzero(stalled).tolist() == list(range(500, 510))
+
+
+def test_guarantees_order_and_a_group_are_read_off_the_departures():
+    def bucket(name, rate_bps):
+        burst = "burst_bytes" if name == "rate" else f"{name.removesuffix('_rate')}_burst_bytes"
+        return {f"{name}_bps": rate_bps, burst: 1600}
+
+    time_ps, size, cls = arrivals(6000, classes=3)
+    own = [bucket("rate", rate) | {"precedence": at} for rate, at in ((3e6, 2), (1e6, 0), (2e6, 1))]
+    group = {"group": 2} | bucket("group_ceiling", 7e6)
+
+    def misfit(device):
+        seen = recording(time_ps, device.predict(time_ps, size, cls), size, cls)
+        return Misfit(seen, np.zeros(6000, bool), device.parts.queue_of, 6000)
+
+    flat, tree = (built(bucket("rate", 1e7), own[0], own[1] | each, own[2] | each) for each in ({}, group))
+    found = retraced(built(bucket("rate", 1e7), {}, {}, {}).parts, misfit(flat)).table
+    np.testing.assert_allclose(found[:, [RATE, PRECEDENCE]], flat.parts.table[:, [RATE, PRECEDENCE]], 0.01)
+    assert "group of class 1, 2: ceiling 7 Mbit/s" in grouped(flat.parts, misfit(tree)).describe()[-1]
 
 
 def test_the_network_learns_a_delay_that_no_part_has(tmp_path):

@@ -61,6 +61,25 @@ def seconds(model, packets):
             id="a guarantee jumps the shared bucket, and drains it",
         ),
         pytest.param(
+            built(
+                LINE,
+                {"group": 1, "group_ceiling_bps": 4000},
+                {"group": 1, "precedence": 1},
+                {"precedence": 2},
+            ),
+            [(0, 1000, 0), (0, 1000, 1), (0, 1000, 2)],
+            [0, 2, 1],
+            id="a group shares its ceiling",
+        ),
+        pytest.param(
+            built(
+                LINE, {}, {"group": 2, "group_rate_bps": 800, "precedence": 1}, {"group": 2, "precedence": 2}
+            ),
+            [(0, 1000, 0), (0, 1000, 0), (0.5, 500, 2), (0.6, 500, 1)],
+            [0, 1.5, 0.5, 2.5],
+            id="a group shares its guarantee",
+        ),
+        pytest.param(
             built(LINE | {"overhead_bytes": 100, "latency_ps": S / 4, "latency_ps_per_byte": S / 1000}),
             [(0, 400, 0)] * 2,
             [0.65, 1.15],
@@ -72,11 +91,12 @@ def test_by_hand(model, packets, expected):
     assert seconds(model, packets) == expected
 
 
-def test_turns_share_the_port_by_their_quanta():
-    model = built(LINE, {"quantum_bytes": 3000}, {"quantum_bytes": 1000})
+@pytest.mark.parametrize(("port", "share"), [({}, 6 / 7), ({"turn_bytes_per_packet": 1000}, 3 / 4)])
+def test_turns_share_the_port_by_bytes_or_by_packets(port, share):
+    model = built(LINE | port, {"quantum_bytes": 3000}, {"quantum_bytes": 1000})
     cls = np.arange(400) % 2
-    first = cls[np.argsort(model.predict(np.zeros(400), 1000, cls))][:200]
-    assert np.mean(first == 0) == pytest.approx(0.75, abs=0.01)
+    first = cls[np.argsort(model.predict(np.zeros(400), 500 + 500 * cls, cls))][:200]
+    assert np.mean(first == 0) == pytest.approx(share, abs=0.01)
 
 
 def test_early_drop_follows_its_chance_and_the_seed():

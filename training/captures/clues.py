@@ -18,7 +18,7 @@ from trafficgen.packets import Floats
 from training.captures.recording import Flags, Recording
 
 _BIN, _BINS = 0.002, 5000
-_SPIKES, _KEPT = 3, 4
+_SPIKES, _KEPT = 3, 5
 _MIN_HITS = 10
 
 
@@ -98,7 +98,12 @@ def buckets(
         for _, rate, prepaid in _spikes(sent, around_bps, overhead, 4 if guarantee else 1)
         for burst in _bursts(charged, rate, prepaid, guarantee, slack_ps)
     ]
-    return [bucket for hits, bucket in sorted(found, reverse=True)[:_KEPT] if hits >= _MIN_HITS]
+    kept: list[Bucket] = []
+    for hits, bucket in sorted(found, reverse=True):
+        # Two of one rate are enough: more would crowd out a weaker bucket.
+        if hits >= _MIN_HITS and sum(abs(each.rate_bps / bucket.rate_bps - 1) < 0.01 for each in kept) < 2:
+            kept.append(bucket)
+    return kept[:_KEPT]
 
 
 def _bursts(sent: Releases, rate_bps: float, prepaid: bool, guarantee: bool, slack_ps: float) -> Floats:

@@ -60,10 +60,13 @@ def follow(ingress: Marks, egress: Marks, later_ps: int, offset: int | str) -> S
     slack_ps, reach_ps = int(clock.doubt_ps + gap_ps / 20 + 10**6), int(2 * clock.longest_ps + _ECHO_PS)
     # Frames that differ from each other can be given the benefit of the doubt.
     early_ps = np.where(_distinct(egress), reach_ps, slack_ps)
-    source, ambiguous = pair(
-        ingress, egress, Window(left_ps - reach_ps, left_ps + early_ps, left_ps - slack_ps)
-    )
-    source = _first_copies(egress, source, left_ps, ingress.time_ps - slack_ps)
+    window = Window(left_ps - reach_ps, left_ps + early_ps, left_ps - slack_ps)
+    source, ambiguous = pair(ingress, egress, window)
+    if ((first := _first_copies(egress, source, left_ps, ingress.time_ps - slack_ps)) != source).any():
+        once = ~_copies(egress, first != NONE, reach_ps)
+        counts["duplicates"] += int(np.sum(~once))
+        egress, left_ps = egress[once], left_ps[once]
+        source, ambiguous = pair(ingress, egress, Window(*(each[once] for each in window)))
     paired = source != NONE
     if not paired.any():
         return None

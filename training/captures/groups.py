@@ -40,9 +40,7 @@ def _options(parts: Parts, members: tuple[int, ...], misfit: Misfit) -> Iterator
     own, slack_ps = parts.table[list(members)], misfit.packet_ps / 50
     releases = clues.releases(misfit.sent[np.isin(misfit.queue, members)], parts, slack_ps)
     rates, ceilings = (
-        clues.buckets(releases, misfit.rate_bps, parts.table[WHOLE_PORT, OVERHEAD], slack_ps, guarantee=kind)[
-            :2
-        ]
+        clues.buckets(releases, misfit.rate_bps, parts.table[WHOLE_PORT, OVERHEAD], slack_ps, guarantee=kind)
         for kind in (True, False)
     )
     summed = (own[:, RATE].sum(), *own[own[:, RATE].argmax(), RATE + 1 : RATE + 3])

@@ -21,6 +21,7 @@ from device_models.measured.parts import (
     PREPAID,
     QUANTUM,
     RATE,
+    TURN_COST,
     WHOLE_PORT,
     Parts,
 )
@@ -75,7 +76,7 @@ def _adjusted(misfit: Misfit, known: Parts) -> Parts:
     """Its settings refitted, but for those that the recording does not put to the test."""
     drops_nothing = Parts.blank(known.queue_of)
     timing = [bucket + each for bucket in BUCKETS for each in range(3)]
-    timing += [GROUP, PRECEDENCE, QUANTUM, *(column for _, column in EXTRAS), LATENCY]
+    timing += [GROUP, PRECEDENCE, QUANTUM, TURN_COST, *(column for _, column in EXTRAS), LATENCY]
     drops_nothing.table[:, timing] = known.table[:, timing]
     parts = misfit.polished(misfit.polished(drops_nothing))
     for row, column in zip(*np.nonzero(parts.table != drops_nothing.table), strict=True):
@@ -190,10 +191,10 @@ class _Search:
         if not mates:
             return parts
         known = parts.table[mates, QUANTUM]
-        shares = known / known.min() if known.all() else np.ones(len(mates))
+        shares = known / np.median(known) if known.all() else np.ones(len(mates))
 
         def at(scale: float, ratio: float) -> Parts:
-            quanta = scale * self._size * np.append(shares, ratio)
+            quanta = np.maximum(scale * round(self._size) * np.append(shares, ratio), 1)
             return parts.changed(dict(zip(product([*mates, queue], [QUANTUM]), quanta, strict=True)))
 
         ratio = min(_QUANTUM_RATIOS, key=lambda each: self.misfit(at(2, each)))
@@ -205,6 +206,9 @@ class _Search:
         yield from (self._turns(parts, queue) for queue, _ in turns[1:])
         for scale in (1 / 16, 1 / 4, 1 / 2, 2, 4, 16, 64) if turns else ():
             yield parts.changed({place: max(scale * parts.table[place], 1) for place in turns})
+        if turns:
+            cost = 0 if parts.table[WHOLE_PORT, TURN_COST] else round(self._size)
+            yield self._turns(parts.changed({(WHOLE_PORT, TURN_COST): cost}), turns[-1][0])
 
     def with_clues(self, parts: Parts) -> tuple[Parts, list[Step]]:
         """`parts` with the overhead that the departures show, and every bucket that they hint at."""
