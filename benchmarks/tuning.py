@@ -7,6 +7,7 @@ Equal weights miss it. Both methods see seed 1; the DES then checks the tuned we
 """
 
 import argparse
+import time
 from dataclasses import replace
 from functools import partial
 
@@ -43,7 +44,9 @@ def searches(engine, draws):
             [measure(each.clip(1e-3), seed=1) for each in np.random.default_rng(0).dirichlet([1] * 3, draws)]
         )
         for hidden in HIDDEN:
+            began = time.process_time()
             target_ps = SLACK * np.mean([measure(hidden, seed=seed) for seed in (3, 4, 5)], 0)
+            des_seconds, began = (time.process_time() - began) / 3, time.process_time()
             result = tune(
                 graph, traffic, Switch(scheduler, [1, 1, 1]), targets=list(target_ps / 1e12),
                 statistic=statistic, margin=MARGIN, engine=engine,
@@ -59,7 +62,7 @@ def searches(engine, draws):
             for goal in (1, 1 - MARGIN):
                 runs = history["runs"][history["worst"] <= goal].min()
                 row[f"runs to {goal}: gradient / random"] = f"{runs:.0f} / {expected_runs(random <= goal)}"
-            yield row
+            yield row | {"CPU, in DES runs": round((time.process_time() - began) / des_seconds)}
 
 
 def expected_runs(hits):
@@ -68,30 +71,22 @@ def expected_runs(hits):
 
 def gradients():
     """Of each class's mean delay by the logarithm of each weight; errors are relative, in the 2-norm."""
-    traffic, start = replace(TRAFFIC, packets=30_000), np.log([1.0, 2.0, 4.0])
+    traffic, start = replace(TRAFFIC, packets=30_000), np.array([1.0, 2.0, 4.0])
 
-    def differences(function, step):
-        moves = step * np.eye(3)
-        return (
-            np.column_stack([function(np.exp(start + m)) - function(np.exp(start - m)) for m in moves])
-            / 2
-            / step
-        )
+    def error(exact, function, step):
+        rises = [function(start * factor) - function(start / factor) for factor in np.exp(step * np.eye(3))]
+        differences = np.column_stack(rises) / 2 / step
+        return float(np.linalg.norm(exact - differences) / np.linalg.norm(differences))
 
     for name, graph in {"one switch": star(), "FatTree16": preset("fattree16"), "4x4 torus": torus()}.items():
-        fluid = DifferentiablePass(graph, traffic, Switch("wfq", [1, 1, 1]))
-        des = differences(partial(delays_ps, graph, traffic, "wfq", statistic="mean", seed=1), 0.15) / 1e12
-        for arrivals in ("held", "coupled"):
-            figures = partial(fluid.class_delays, arrivals=arrivals)
-            exact = torch.autograd.functional.jacobian(figures, torch.tensor(start).exp()).numpy() * np.exp(
-                start
-            )
-            others = {f"own, step {step:g}": differences(figures, step) for step in (1e-8, 1e-3)}
-            errors = {
-                key: np.linalg.norm(exact - each) / np.linalg.norm(each)
-                for key, each in (others | {"DES, step 0.15": des}).items()
-            }
-            yield {"topology": name, "arrivals": arrivals} | errors
+        fluid = DifferentiablePass(graph, traffic, Switch("wfq", [1, 1, 1])).class_delays
+        exact = torch.autograd.functional.jacobian(fluid, torch.tensor(start)).numpy() * start
+        des_ps = partial(delays_ps, graph, traffic, "wfq", statistic="mean", seed=1)
+        yield {
+            "topology": name,
+            "the pass, step 0.001": error(exact, fluid, 0.001),
+            "the DES, step 0.15": error(exact * 1e12, des_ps, 0.15),
+        }
 
 
 def main():

@@ -14,7 +14,7 @@ from torch import Tensor
 from device_models.switch import Switch
 from dqn_sim.irsa.levels import order_ports
 from dqn_sim.planning.changes import find_link, scenario_of
-from dqn_sim.planning.fluid import fifo_finish, shared_finish
+from dqn_sim.planning.fluid import fifo_finish, packet_finish
 from dqn_sim.routing import GivenRoutes
 from dqn_sim.scenario import Scenario
 from dqn_sim.topology.network import Network
@@ -53,8 +53,8 @@ class _Stage(NamedTuple):
 class DifferentiablePass:
     """The network as a fluid, on the packets and routes that `simulate` would draw from the same arguments.
 
-    FIFO ports are exact. WFQ, DRR and WRR become GPS, and SP preempts, so single packets are off by about a
-    transmission time per hop. Buffers are unlimited. It runs neither the DES nor a neural network.
+    FIFO ports are exact. The other schedulers share a port by weight or priority, with a correction for whole
+    packets, so single packets may be off by a transmission time per hop. Buffers are unlimited. It runs neither the DES nor a neural network.
     Raises InputError.
     """
 
@@ -109,14 +109,15 @@ class DifferentiablePass:
         `arrivals` says when packets reach the ports after their first:
 
         - `held`: as under the graph and switch that were given. Delays are continuous in weights and rates.
-        - `updated`: as under `weights` and `rates`, but taken as constants by the gradient.
-        - `coupled`: the same, with the gradient passing through them. It is then exact but noisy: delays
-          jump whenever two packets swap places, and the packet that opens a busy period moves all the others.
+        - `updated`: as under `weights` and `rates`.
+
+        Either way the gradient takes them as constants. Through them it would be mostly noise: delays jump
+        whenever two packets swap places, and the packet that opens a busy period moves all the others.
         """
-        checks.choice("arrivals", arrivals, ("held", "updated", "coupled"))
+        checks.choice("arrivals", arrivals, ("held", "updated"))
         settings = self._weights(weights), self._rates(rates or {})
-        if arrivals != "held":
-            return self._follow(*settings, arrivals == "coupled")[0]
+        if arrivals == "updated":
+            return self._follow(*settings)[0]
         delays = torch.zeros_like(self._sent_s)
         for stage, arrival in zip(self._stages, self._held, strict=True):
             delays = delays.index_add(0, stage.packet, self._spent(stage, arrival, *settings))
@@ -145,9 +146,9 @@ class DifferentiablePass:
 
     @cached_property
     def _held(self) -> list[Tensor]:
-        return self._follow(self._weights(None), self._rates({}), False)[1]
+        return self._follow(self._weights(None), self._rates({}))[1]
 
-    def _follow(self, weights: Tensor, rate_bps: Tensor, is_coupled: bool) -> tuple[Tensor, list[Tensor]]:
+    def _follow(self, weights: Tensor, rate_bps: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The packets' delays, and each stage's arrivals."""
         elapsed, arrivals = torch.zeros_like(self._sent_s), []
         for stage in self._stages:
@@ -156,7 +157,7 @@ class DifferentiablePass:
             for _ in range(stage.sweeps):
                 earlier = spent.cumsum(0) - spent
                 arrival = entered + (earlier - earlier[stage.entry]) if stage.sweeps > 1 else entered
-                spent = self._spent(stage, arrival if is_coupled else arrival.detach(), weights, rate_bps)
+                spent = self._spent(stage, arrival.detach(), weights, rate_bps)
             arrivals.append(arrival.detach())
             elapsed = elapsed.index_add(0, stage.packet, spent)
         return elapsed, arrivals
@@ -177,7 +178,14 @@ class DifferentiablePass:
             finish = fifo_finish(arrival, transmit[order])
         else:
             weights = tuned if ports.is_tuned else self._tensor(np.array(ports.switch.weights))
-            finish = shared_finish(arrival, transmit[order], cls[order], weights if len(weights) else None)
+            residual = torch.zeros_like(work).index_add(0, ports.place, transmit**2) / (2 * work)
+            finish = packet_finish(
+                arrival,
+                transmit[order],
+                cls[order],
+                weights if len(weights) else None,
+                residual[ports.place[order]],
+            )
         return torch.zeros_like(finish).index_copy(0, order, finish - arrival)
 
     def _plan(self, scenario: Scenario, packet: Ints, port: Ints) -> list[_Stage]:

@@ -22,7 +22,23 @@ def fifo_finish(arrival: Tensor, transmit: Tensor) -> Tensor:
     return sent + (arrival - sent + transmit).cummax(0).values
 
 
-def shared_finish(arrival: Tensor, transmit: Tensor, cls: Tensor, weights: Tensor | None) -> Tensor:
+def packet_finish(
+    arrival: Tensor, transmit: Tensor, cls: Tensor, weights: Tensor | None, residual: Tensor
+) -> Tensor:
+    """`_shared_finish`, mended for a port that sends whole packets and never interrupts one.
+
+    Left as it is, the fluid makes weights matter far too much in short queues. So a packet first waits for
+    the mean `residual` of the one being sent, though never past its start under FIFO, which would idle the
+    port. It is then sent whole, in the middle of the fluid's service.
+    """
+    ready = torch.minimum(arrival + residual, fifo_finish(arrival, transmit) - transmit).cummax(0).values
+    finish, by_class = _shared_finish(ready, transmit, cls, weights), cls.argsort(stable=True)
+    follows = cls[by_class] == before(cls[by_class], -1)
+    previous = torch.zeros_like(finish).index_copy(0, by_class, before(finish[by_class]) * follows)
+    return (torch.maximum(ready, previous) + finish + transmit) / 2
+
+
+def _shared_finish(arrival: Tensor, transmit: Tensor, cls: Tensor, weights: Tensor | None) -> Tensor:
     """When each packet is through, if backlogged classes share the port by `weights`; with None, by priority.
 
     Once it is known when the other classes are backlogged, a class is a FIFO queue on a clock that runs at

@@ -28,10 +28,11 @@ def test_two_packets_share_a_port_by_weight(device):
     fluid = DifferentiablePass(line(2, hosts=0, rate=8000), trace, Switch("wfq", [1, 1]), device=device)
     weights, rate = torch.tensor([3.0, 1.0], requires_grad=True), torch.tensor(8000.0, requires_grad=True)
     delays = fluid.delays(weights, {("s0", "s1"): rate})
-    assert delays.tolist() == pytest.approx([4 / 3, 2])
+    # The second joins after a mean residual of 0.5 s. As fluids they are served over 0 to 7/6 s and 0.5 to 2 s.
+    assert delays.tolist() == pytest.approx([7 / 12 + 0.5, 1.25 + 0.5])
     delays[0].backward()
-    assert weights.grad.tolist() == pytest.approx([-1 / 9, 1 / 3])
-    assert rate.grad.item() == pytest.approx(-4 / 3 / 8000)
+    assert weights.grad.tolist() == pytest.approx([-1 / 36, 1 / 12])
+    assert rate.grad.item() == pytest.approx(-13 / 12 / 8000)
 
 
 def test_fifo_is_exact_and_schedulers_are_close():
@@ -43,29 +44,40 @@ def test_fifo_is_exact_and_schedulers_are_close():
     for switch in (Switch("sp"), Switch("wfq", [6, 3, 1])):
         fluid = DifferentiablePass(graph, TRAFFIC, switch)
         truth = pd.Series(des_delays(graph, TRAFFIC, switch)).groupby(fluid.cls.numpy()).mean()
-        assert fluid.class_delays().tolist() == pytest.approx(list(truth), rel=0.1)
+        assert fluid.class_delays().tolist() == pytest.approx(list(truth), rel=0.04)
 
 
 @pytest.mark.parametrize(
-    ("graph", "switch", "link", "arrivals", "step"),
+    ("graph", "switch", "link", "step"),
     [
-        (fat_tree(4), Switch("wfq", [1, 2, 4]), ("edge0", "agg0"), "held", 1e-4),
-        (ring(5), Switch("drr", [3, 2, 1]), ("s0", "s1"), "held", 1e-4),
-        (dumbbell(), Switch("sp"), ("s0", "s1"), "held", 1e-6),
-        (dumbbell(), Switch("wfq", [1, 2, 4]), ("s0", "s1"), "coupled", 1e-7),
+        (fat_tree(4), Switch("wfq", [1, 2, 4]), ("edge0", "agg0"), 1e-4),
+        (ring(5), Switch("drr", [3, 2, 1]), ("s0", "s1"), 1e-4),
+        (dumbbell(), Switch("sp"), ("s0", "s1"), 1e-6),
     ],
 )
-def test_gradients_agree_with_finite_differences(graph, switch, link, arrivals, step):
+def test_gradients_agree_with_finite_differences(graph, switch, link, step):
     fluid = DifferentiablePass(graph, TRAFFIC, switch)
 
     def figures(logs):
-        return fluid.class_delays(logs[1:].exp(), {link: logs[0].exp()}, arrivals=arrivals)
+        return fluid.class_delays(logs[1:].exp(), {link: logs[0].exp()})
 
     point = torch.tensor(np.log([9e9, *switch.weights]))
     exact = torch.autograd.functional.jacobian(figures, point)
     for column, move in enumerate(step * torch.eye(len(point), dtype=torch.float64)):
         difference = (figures(point + move) - figures(point - move)) / 2 / step
         assert (exact[:, column] - difference).norm() < 0.02 * difference.norm()
+
+
+def test_gradients_agree_with_differences_of_the_des():
+    graph, traffic, point = dumbbell(), Generated(Poisson(), load=0.7, packets=20_000), np.log([1.0, 2, 4])
+    fluid = DifferentiablePass(graph, traffic, Switch("wfq", [1, 2, 4]))
+    exact = torch.autograd.functional.jacobian(
+        lambda logs: fluid.class_delays(logs.exp()), torch.tensor(point)
+    )
+    measure = partial(delays_ps, graph, traffic, "wfq", statistic="mean", seed=1)
+    rises = [measure(np.exp(point + move)) - measure(np.exp(point - move)) for move in 0.15 * np.eye(3)]
+    truth = np.column_stack(rises) / 0.3 / 1e12
+    assert np.linalg.norm(exact.numpy() - truth) < 0.3 * np.linalg.norm(truth)
 
 
 def test_updated_arrivals_are_those_of_the_new_settings():
