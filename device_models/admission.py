@@ -6,16 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from device_models.compiled.admission import LEVELS, RULES, WAITING, Table, admit
+from device_models.compiled.admission import admit
+from device_models.compiled.lines import LEVELS, RULES, WAITING, Table
+from device_models.laws import RED_FEATURES
 from device_models.ports import PortTable
-from device_models.red import RED_FEATURES, RedLaw
+from device_models.scheduler_model import SchedulerModel
 from device_models.stream import DROPPED, NEVER, TIME, Ports, Served
-from device_models.switch import FIFO, SP, WRR, Switch
+from device_models.switch import Switch
 from trafficgen.packets import Floats, Ints
-from trafficgen.units import MAX_CLASSES
 
-#: Strict priority, as weights so far apart that a lower class gets next to nothing.
-_PRIORITY_WEIGHTS = 1e-12 ** np.arange(MAX_CLASSES)
 _NO_LESSONS = np.zeros((0, RED_FEATURES))
 
 
@@ -25,10 +24,8 @@ def admission_rules(rate_bps: Floats, ports: Mapping[Switch, Ints]) -> Table:
         rule = np.zeros((), RULES)
         rule["limit"] = 2**62 if switch.buffer is None else switch.buffer
         rule["in_packets"], rule["per_class"] = switch.buffer_unit == "packets", switch.buffer_per == "class"
-        rule["fluid"] = switch.kind != FIFO and bool(rule["in_packets"] or rule["per_class"])
-        rule["by_size"] = switch.kind == WRR
-        weights = _PRIORITY_WEIGHTS if switch.kind == SP else switch.weights
-        rule["weight"][: len(weights)] = weights
+        rule["scheduler"], rule["quantum"], rule["weight"] = switch.kind, switch.quantum, 1
+        rule["weight"][: len(switch.weights)] = switch.weights
         if red := switch.red:
             rule["red_min"], rule["red_max"] = red.min_threshold, red.max_threshold
             rule["red_probability"], rule["red_weight"] = red.max_probability, red.weight
@@ -40,23 +37,17 @@ def admission_rules(rate_bps: Floats, ports: Mapping[Switch, Ints]) -> Table:
 class Buffered:
     """Passes on to `inner` what there is room for. The verdicts are reached on the host, on any device."""
 
-    def __init__(self, inner: Ports, table: PortTable, rules: Table, law: RedLaw, seed: int) -> None:
-        self._inner, self._table, self._rules, self._law, self._seed = inner, table, rules, law.table(), seed
+    def __init__(
+        self, inner: Ports, table: PortTable, rules: Table, model: SchedulerModel, seed: int
+    ) -> None:
+        self._inner, self._table, self._rules = inner, table, rules
+        self._laws = model.red.table(), model.picks.table(), seed
         self._state = np.zeros(len(rules), LEVELS), np.zeros(0, WAITING)
 
     def _admit(self, until_ps: int) -> tuple[Tensor, tuple[Table, Table]]:
         levels, dropped = self._state[0].copy(), np.zeros(len(self._rows), bool)
-        waiting = admit(
-            self._rows,
-            until_ps,
-            self._rules,
-            levels,
-            self._state[1],
-            self._law,
-            self._seed,
-            dropped,
-            _NO_LESSONS,
-        )
+        carried = self._state[1]
+        waiting = admit(self._rows, until_ps, self._rules, levels, carried, *self._laws, dropped, _NO_LESSONS)
         return torch.from_numpy(dropped), (levels, waiting)
 
     def serve(self, arrivals: Tensor, *, hold: bool = False) -> Served:

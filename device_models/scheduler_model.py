@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from device_models.compiled.networks import CompiledBiLstm
 from device_models.features import FEATURES
 from device_models.kernels import FUSED, Kernels
+from device_models.laws import PICK_FEATURES, RED_FEATURES, Law
 from device_models.networks import MARGIN, BiLstm, Chunks, build_network, cut, read_chunks
 from device_models.priors import Priors, Shares
-from device_models.red import RedLaw
 from device_models.scans import Periods
 from device_models.sec import Sec
 from device_models.switch import DRR, SCHEDULERS, WFQ, WRR, Switch
@@ -25,8 +25,8 @@ from trafficgen import checks
 WEIGHTED = SCHEDULERS[WFQ:]
 #: On a CPU, periods are solved in blocks of about this many packets, whose features stay in the cache.
 _BLOCK_PACKETS = 8192
-#: The more classes take turns, the longer a draft takes to settle.
-_ROUNDS_PER_CLASS = 2
+#: The most rounds, by the classes in a period: the more take turns, the longer a draft takes to settle.
+_ROUNDS_BY_CLASSES = (0, 2, 4, 6, 10, 16, 24, 32, 40)
 
 
 class Prediction(NamedTuple):
@@ -62,7 +62,8 @@ class SchedulerModel:
     #: How often at most the network corrects its own draft, and its SEC table, by scheduler name.
     rounds: Mapping[str, int]
     sec: Mapping[str, Sec]
-    red: RedLaw
+    red: Law
+    picks: Law
     card: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -75,23 +76,21 @@ class SchedulerModel:
         if not all(value.isfinite().all() for value in tensors.values()):
             raise ValueError("some weights are not finite")
         with torch.random.fork_rng(devices=[]):
-            network, red = (
-                build_network(card["network"]["kind"], FEATURES, card["network"]["width"]),
-                RedLaw(),
-            )
+            network = build_network(card["network"]["kind"], FEATURES, card["network"]["width"])
+            red, picks = Law(RED_FEATURES), Law(PICK_FEATURES)
         network.load_state_dict(part("network."))
         red.load_state_dict(part("red."))
-        rounds = {name: checks.whole("rounds", card["rounds"][name], 0, 16) for name in WEIGHTED}
-        model = cls(
-            network.eval(), rounds, {name: Sec(**part(f"sec.{name}.")) for name in WEIGHTED}, red, card
-        )
+        picks.load_state_dict(part("picks."))
+        rounds = {name: checks.whole("rounds", card["rounds"][name], 0, 64) for name in WEIGHTED}
+        secs = {name: Sec(**part(f"sec.{name}.")) for name in WEIGHTED}
+        model = cls(network.eval(), rounds, secs, red, picks, card)
         for limit in ("load", "weight_ratio", "turn_packets", "size_ratio", "red_probability"):
             low, high = card["training_range"][limit]
             checks.number(limit, high, low)
         return model
 
     def tensors(self) -> dict[str, Tensor]:
-        parts = {"network": self.network.state_dict(), "red": self.red.state_dict()}
+        parts = {name: getattr(self, name).state_dict() for name in ("network", "red", "picks")}
         parts |= {f"sec.{name}": vars(table) for name, table in self.sec.items()}
         return {f"{prefix}.{name}": value for prefix, part in parts.items() for name, value in part.items()}
 
@@ -150,7 +149,7 @@ class SchedulerModel:
     ) -> Prediction:  # fmt: skip
         """The priors' draft, corrected by the network and `sec` up to `rounds` times.
 
-        A period drops out once a round leaves its order as it was, or it has had its rounds per class.
+        A period drops out once a round leaves its order as it was, or it has had the rounds for its classes.
         """
         whole = first_draft(periods, shares, priors, pinned, kernels)
         if not rounds:
@@ -162,7 +161,8 @@ class SchedulerModel:
         present = torch.zeros_like(shares.weight).index_put_(
             (period, periods.cls), shares.weight.new_ones(())
         )
-        allowed, packets = _ROUNDS_PER_CLASS * present.sum(1), torch.arange(len(order), device=order.device)
+        allowed = order.new_tensor(_ROUNDS_BY_CLASSES)[present.sum(1).long()]
+        packets = torch.arange(len(order), device=order.device)
         for done in range(1, rounds):
             changes = torch.cat([periods.first[:1], (new_order != order).cumsum(0)])[periods.first].diff()
             if not len(chosen := ((changes > 0) & (allowed > done)).nonzero()[:, 0]):

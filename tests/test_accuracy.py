@@ -8,7 +8,7 @@ from scenes import switch
 
 from dqn_sim import InputError, InputWarning, Red, Switch, compare, simulate, topology, w1
 from dqn_sim.results.accuracy import FIGURES, flow_figures
-from trafficgen import Generated, OnOff
+from trafficgen import Generated, OnOff, Poisson
 
 
 def errors(graph, traffic, behaviour):
@@ -75,7 +75,15 @@ def test_one_model_serves_other_networks(graph, traffic, weights):
     ids=["bytes", "packets", "per class", "red"],
 )
 def test_each_class_loses_what_it_should(scheduler, limit):
-    found = errors(topology.fat_tree(), Generated(load=1.1, packets=100_000), switch(scheduler, **limit))
+    found = errors(topology.fat_tree(), Generated(load=1.1, packets=40_000), switch(scheduler, **limit))
+    assert max(found["true_loss"]) > 0.01
+    assert found["loss"] == pytest.approx(found["true_loss"], rel=0.1, abs=0.001)
+
+
+@pytest.mark.parametrize("scheduler", ["sp", "wfq", "drr", "wrr"])
+def test_loss_follows_the_order_of_service_in_tiny_class_buffers(scheduler):
+    behaviour = switch(scheduler, buffer=3, buffer_unit="packets", buffer_per="class")
+    found = errors(topology.star(8), Generated(Poisson(), load=0.95, packets=60_000), behaviour)
     assert max(found["true_loss"]) > 0.01
     assert found["loss"] == pytest.approx(found["true_loss"], rel=0.1, abs=0.001)
 

@@ -14,9 +14,10 @@ from torch.nn.parallel import DistributedDataParallel
 from device_models import library
 from device_models.accelerator import pick_device
 from device_models.features import FEATURES
+from device_models.laws import PICK_FEATURES, RED_FEATURES, Law
 from device_models.networks import build_network
-from device_models.red import RedLaw
 from device_models.scheduler_model import WEIGHTED, SchedulerModel
+from device_models.switch import SCHEDULERS, SP
 from dqn_sim.peers import Peers, Progress
 from dqn_sim.sharding.group import join_group, talking
 from dqn_sim.sharding.launcher import MAX_RANKS, run_ranks, torchrun_ranks
@@ -25,18 +26,18 @@ from trafficgen.errors import InputError, RunError
 from training import streams
 from training.checkpoint import Checkpoint
 from training.evaluation import NO_SEC, fit_sec, stage_errors
+from training.laws import learn_picks, learn_red
 from training.lessons import Batch, Lessons, draw_batch, loss
 from training.recipe import Recipe
-from training.red import fit_red, red_lessons
 
 #: Round-robin order hangs on earlier turns, so its drafts gain from being corrected again and again.
-ROUNDS = {"wfq": 1, "drr": 16, "wrr": 16}
+ROUNDS = {"wfq": 1, "drr": 40, "wrr": 40}
 #: Later drafts look much like these, and would only be slower to make.
 _TRAINED_ROUNDS = {"wfq": 1, "drr": 4, "wrr": 4}
 #: WFQ learns from first drafts only, so it gets more streams.
 _MIX = ("wfq", "drr", "wrr", "wfq")
 #: Each use has random streams of its own.
-_TRAINING, _BATCHES, _RED, _SEC, _TESTING = range(5)
+_TRAINING, _BATCHES, _RED, _SEC, _TESTING, _PICKS = range(6)
 
 
 def checkpoint_file(out: Path) -> Path:
@@ -101,10 +102,10 @@ def _first_model(recipe: Recipe, init: str | os.PathLike[str] | None) -> Schedul
         return replace(model, rounds=ROUNDS, sec=NO_SEC)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.seed)
-        network, red = build_network(recipe.network, FEATURES, recipe.width), RedLaw()
-    return SchedulerModel(
-        network, ROUNDS, NO_SEC, red, {"network": {"kind": recipe.network, "width": recipe.width}}
-    )
+        network = build_network(recipe.network, FEATURES, recipe.width)
+        laws = Law(RED_FEATURES), Law(PICK_FEATURES)
+    card = {"network": {"kind": recipe.network, "width": recipe.width}}
+    return SchedulerModel(network, ROUNDS, NO_SEC, *laws, card)
 
 
 @dataclass(frozen=True)
@@ -133,8 +134,8 @@ class _Course:
         model = replace(self.model, network=self.model.network.cpu().eval())
         if not all(value.isfinite().all() for value in model.tensors().values()):
             raise RunError("training diverged; lower train.learning_rate")
-        progress("learning RED", 0, 1)
-        red_error = self._learn_red(model.red)
+        progress("learning admission", 0, 1)
+        admission = self._learn_laws(model)
         sec, held_out = {}, {}
         for done, name in enumerate(WEIGHTED):
             progress("fitting SEC and testing", done, len(WEIGHTED))
@@ -148,7 +149,7 @@ class _Course:
             "training": dict(self.checkpoint.settings)
             | {"shards": peers.size, "resumed_at_step": resumed, "seconds": round(time.monotonic() - began)},
             "training_range": streams.TRAINING_RANGE,
-            "held_out": held_out | {"red": red_error},
+            "held_out": held_out | admission,
         }
         return replace(model, sec=sec, card=card)
 
@@ -189,12 +190,12 @@ class _Course:
                 progress("training", step + 1, recipe.steps)
         return first
 
-    def _learn_red(self, law: RedLaw) -> dict[str, float]:
-        rng = self._rng(_RED)
-        traces = [
-            streams.red_trace(rng, 2 * self.recipe.packets) for _ in range(5 + self.recipe.streams // 15)
-        ]
-        fit_red(law, *red_lessons(traces[len(traces) // 5 :]), min(4000, self.recipe.steps), rng)
-        inputs, dropped = red_lessons(traces[: len(traces) // 5])
-        expected = float(law(inputs).detach().sigmoid().sum())
-        return {"arrivals": len(dropped), "drops": int(dropped.sum()), "expected_drops": round(expected, 1)}
+    def _learn_laws(self, model: SchedulerModel) -> dict[str, dict[str, float]]:
+        recipe, red_rng, rng = self.recipe, self._rng(_RED), self._rng(_PICKS)
+        numbers, steps = range(5 + recipe.streams // 15), min(4000, recipe.steps)
+        red = [streams.red_trace(red_rng, 2 * recipe.packets) for _ in numbers]
+        picks = [streams.weighted_trace(rng, SCHEDULERS[SP + each % 4], recipe.packets) for each in numbers]
+        return {
+            "red": learn_red(model.red, red, steps, red_rng),
+            "picks": learn_picks(model.picks, picks, steps, rng),
+        }

@@ -126,10 +126,10 @@ def _run(rng: np.random.Generator, switch: Switch, classes: int, load: float, pa
 
 
 def weighted_trace(rng: np.random.Generator, scheduler: str, packets: int) -> PortTrace:
-    """A WFQ, DRR or WRR port with no buffer limit."""
-    switch = _weighted_switch(rng, scheduler)
+    """A WFQ, DRR, WRR or SP port with no buffer limit."""
+    switch = _weighted_switch(rng, "wfq" if scheduler == "sp" else scheduler)
     load = rng.uniform(LOAD[0], 0.85) if rng.random() < 0.8 else rng.uniform(0.85, LOAD[1])
-    return _run(rng, switch, len(switch.weights), load, packets)
+    return _run(rng, Switch("sp") if scheduler == "sp" else switch, len(switch.weights), load, packets)
 
 
 def red_trace(rng: np.random.Generator, packets: int) -> PortTrace:

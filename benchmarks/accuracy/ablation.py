@@ -56,5 +56,5 @@ def variants(cyclic: bool, transformer: str | None) -> dict[str, Callable[[Scena
     if cyclic:
         chosen["all, one sweep"] = whole, Devices, Irsa(max_sweeps=1)
     elif transformer:
-        chosen["all, Transformer"] = load_model(transformer), Devices, Irsa()
+        chosen["all, Transformer"] = replace(load_model(transformer), rounds=whole.rounds), Devices, Irsa()
     return {name: partial(_estimator, *parts) for name, parts in chosen.items()}

@@ -63,7 +63,7 @@ class Devices:
             inner = (FifoPorts if switch.kind == FIFO else PriorityPorts)(self.table)
         else:
             inner = self.weighted(model if self.device.type == "cpu" else model.to(self.device), patience)
-        return Buffered(inner, self.table, self._rules, model.red, self._seed) if switch.can_drop else inner
+        return Buffered(inner, self.table, self._rules, model, self._seed) if switch.can_drop else inner
 
     def weighted(self, model: SchedulerModel, patience: Patience | None) -> Ports:
         return PatientPorts(self.table, model, patience) if patience else WeightedPorts(self.table, model)
