@@ -21,7 +21,7 @@ def places(given: Floats, is_host: NDArray[np.bool_], ends: Ints) -> Floats:
 
     A few nodes without a place go beside their neighbours; otherwise all are laid out.
     """
-    place, known = given.copy(), np.isfinite(given).all(1)
+    place, known = given.copy(), np.isfinite(given[:, 0] + given[:, 1])
     if known.sum() < 2 or not np.ptp(place[known], axis=0).any():
         graph = csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(place),) * 2)
         tiers = _in_tiers(graph, is_host, ends)

@@ -123,8 +123,8 @@ def plot_agreement(
         scale, unit = time_unit(pairs.max(initial=0))
         top = 1.05 * pairs.max(initial=0) / scale or 1
         ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-        dot = 12 if len(pairs) > 50 else 36
-        ax.scatter(*(pairs / scale).T, s=dot, alpha=0.7, linewidths=0, rasterized=len(pairs) > _MOST_POINTS)
+        (x, y), dot = (pairs / scale).T, 12 if len(pairs) > 50 else 36
+        ax.scatter(x, y, s=dot, alpha=0.7, linewidths=0, rasterized=len(pairs) > _MOST_POINTS)
         ax.set(title=f"{figure} per flow", xlabel=f"DES ({unit})", ylabel=f"estimate ({unit})")
         ax.set(xlim=(0, top), ylim=(0, top))
     return axes

@@ -62,12 +62,14 @@ def plot_topology(run: RunLike, colour: str = "load", *, ax: Axes | None = None)
     ax.add_collection(heat)
     ax.figure.colorbar(heat, ax=ax, label=label, shrink=0.85)
     for chosen, marker, size in ((is_host, "s", 12), (~is_host, "o", 36)):
-        ax.scatter(*place[chosen].T, size * thin**2, "0.3", marker=marker, lw=0, zorder=3, rasterized=pixels)
+        x, y = place[chosen].T
+        ax.scatter(x, y, size * thin**2, "0.3", marker=marker, lw=0, zorder=3, rasterized=pixels)
     named = [] if (~is_host).sum() > _MOST_NAMES else np.flatnonzero(~is_host).tolist()
     named += [] if len(nodes) > _MOST_NAMES else np.flatnonzero(is_host).tolist()
     if len(order):
         named = [*ends[order[-1]].tolist(), *named]
-        ax.scatter(*halves[order[-1]].mean(0), 500, facecolors="none", edgecolors="C0", lw=1.5, zorder=4)
+        x, y = halves[order[-1]].mean(0)
+        ax.scatter(x, y, 500, facecolors="none", edgecolors="C0", lw=1.5, zorder=4)
         ax.set_title(f"highest {colour}: {plot_name(*links.iloc[order[-1]])} (circled)")
     ax.margins(0.06)
     ax.set_axis_off()

@@ -58,11 +58,12 @@ def highest_load(
     most_loss = per_class("loss", loss, classes, lambda name, value: checks.number(name, value, 0, 1))
     if np.isinf([p99_ps, most_loss]).all():
         raise InputError('highest_load needs a target, such as p99="50us" or loss=0.001')
+    options.setdefault("record", "packets")
     probes = []
 
     def meets(load: float) -> bool:
         for seed in seeds:
-            run = simulate(graph, AtLoad(traffic, load), switch, seed=seed, **{"record": "packets"} | options)
+            run = simulate(graph, AtLoad(traffic, load), switch, seed=seed, **options)
             delay_ps, lost = class_figures(run, classes, "p99", warmup)
             # A class that sends nothing misses nothing, but one that loses everything meets no delay.
             met = ~((np.where(lost == 1, np.inf, delay_ps) > p99_ps) | (lost > most_loss))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import networkx as nx
 import numpy as np
@@ -51,7 +52,7 @@ class Held:
             packets=most if kept.all() else sum(map(len, chunks(1))),
             chunks=chunks,
             load=None,
-            flow_names=names if names is None or kept.all() else [names[i] for i in np.flatnonzero(kept)],
+            flow_names=names if names is None or kept.all() else list(compress(names, kept)),
         )
 
 

@@ -54,8 +54,8 @@ class DifferentiablePass:
     """The network as a fluid, on the packets and routes that `simulate` would draw from the same arguments.
 
     FIFO ports are exact. The other schedulers share a port by weight or priority, with a correction for whole
-    packets, so single packets may be off by a transmission time per hop. Buffers are unlimited. It runs neither the DES nor a neural network.
-    Raises InputError.
+    packets, so single packets may be off by a transmission time per hop. Buffers are unlimited. It runs
+    neither the DES nor a neural network. Raises InputError.
     """
 
     def __init__(
@@ -191,7 +191,7 @@ class DifferentiablePass:
     def _plan(self, scenario: Scenario, packet: Ints, port: Ints) -> list[_Stage]:
         network, switch = self._network, self._switch
         # A node follows the default weights if its own change along with them.
-        other = replace(switch, weights=[1 + weight / 2 + (weight == 2) for weight in switch.weights])
+        other = replace(switch, weights=tuple(1 + weight / 2 + (weight == 2) for weight in switch.weights))
         probed = Network.from_graph(network.graph, other).switches
         of_node = [
             (own, own.weights != probe.weights) for own, probe in zip(network.switches, probed, strict=True)

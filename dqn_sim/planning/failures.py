@@ -72,9 +72,10 @@ def fail_links(
     before_links = _offered(scenario)
     down = set(before_links.index[failed])
     kept = {key: path for key, path in (routes or {}).items() if down.isdisjoint(pairwise(map(str, path)))}
-    rest, shared = Held(scenario, reachable), {"switch": switch, "seed": seed, "route_weight": route_weight}
-    before = simulate(graph, Held(scenario), routes=routes, **shared | options)
-    after = simulate(damaged.graph, rest, routes=kept, **shared | options)
+    rest = Held(scenario, reachable)
+    options |= {"switch": switch, "seed": seed, "route_weight": route_weight}
+    before = simulate(graph, Held(scenario), routes=routes, **options)
+    after = simulate(damaged.graph, rest, routes=kept, **options)
     after_links = _offered(Scenario.build(damaged, rest, seed, kept, route_weight))
     loads = pd.DataFrame({"before": before_links, "after": after_links})
     cut_off = before.flows[before.flows["flow_id"].isin(workload.flow_id[~reachable])]

@@ -104,7 +104,7 @@ def _read_config(path: Path) -> dict[str, Any]:
 
 def _flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Keys with dots, as on the command line, and lists as text."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, Mapping):
             flat |= _flat(value, f"{prefix}{key}.")

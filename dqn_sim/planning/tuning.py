@@ -178,7 +178,7 @@ class _Knobs:
     def apply(self, point: Floats) -> tuple[nx.Graph, Switch]:
         weights, rates = self.split(np.exp(point).tolist())
         graph = with_rates(self.network, dict(zip(self.ports, map(_whole, rates.values()), strict=True)))
-        return graph, replace(self.switch, weights=[float(f"{weight:.4g}") for weight in weights])
+        return graph, replace(self.switch, weights=tuple(float(f"{weight:.4g}") for weight in weights))
 
     def describe(self, point: Floats) -> dict[str, Any]:
         weights, rates = self.split(np.exp(point))

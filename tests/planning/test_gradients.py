@@ -28,7 +28,7 @@ def test_two_packets_share_a_port_by_weight(device):
     fluid = DifferentiablePass(line(2, hosts=0, rate=8000), trace, Switch("wfq", [1, 1]), device=device)
     weights, rate = torch.tensor([3.0, 1.0], requires_grad=True), torch.tensor(8000.0, requires_grad=True)
     delays = fluid.delays(weights, {("s0", "s1"): rate})
-    # The second joins after a mean residual of 0.5 s. As fluids they are served over 0 to 7/6 s and 0.5 to 2 s.
+    # The second joins after a mean residual of 0.5 s. As fluids they take 0 to 7/6 s and 0.5 to 2 s.
     assert delays.tolist() == pytest.approx([7 / 12 + 0.5, 1.25 + 0.5])
     delays[0].backward()
     assert weights.grad.tolist() == pytest.approx([-1 / 36, 1 / 12])
