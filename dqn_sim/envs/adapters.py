@@ -145,7 +145,7 @@ class TurnEnv(AECEnv):
         self.agents = list(agents)
         self.rewards, self._cumulative_rewards = dict.fromkeys(agents, 0.0), dict.fromkeys(agents, 0.0)
         self.terminations, self.truncations = dict.fromkeys(agents, False), dict.fromkeys(agents, False)
-        self.infos = {agent: {} for agent in agents}
+        self.infos: dict[str, dict[str, Any]] = {agent: {} for agent in agents}
 
     def _unseat(self, action: Any) -> None:
         """The selected agent's last step, after it has ended."""
