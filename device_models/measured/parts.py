@@ -50,7 +50,7 @@ PRECEDENCE, QUANTUM, DROP_OLDEST = 8, 9, 10
 #: For the port only: what buckets charge beyond a packet's size, how late the port wakes when it has waited
 #: for tokens, and the time from a packet's release to its departure.
 OVERHEAD, WAKE, LATENCY, LATENCY_PER_BYTE = 11, 12, 13, 14
-#: For the port only: what every packet counts for in a turn, where turns go by packets and not by their sizes.
+#: For the port only: what every packet counts for, where turns go by packets and not by their sizes.
 TURN_COST = 24
 #: The port's row in the table. Queues are numbered from 1, by their rows.
 WHOLE_PORT = 0

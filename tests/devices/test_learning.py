@@ -104,7 +104,8 @@ def test_guarantees_order_and_a_group_are_read_off_the_departures():
     flat, tree = (built(bucket("rate", 1e7), own[0], own[1] | each, own[2] | each) for each in ({}, group))
     found = retraced(built(bucket("rate", 1e7), {}, {}, {}).parts, misfit(flat)).table
     np.testing.assert_allclose(found[:, [RATE, PRECEDENCE]], flat.parts.table[:, [RATE, PRECEDENCE]], 0.01)
-    assert "group of class 1, 2: ceiling 7 Mbit/s" in grouped(flat.parts, misfit(tree)).describe()[-1]
+    found = misfit(tree).pruned(grouped(flat.parts, misfit(tree)))
+    assert found.describe()[-1] == "group of class 1, 2: ceiling 7 Mbit/s (burst 1,600 B)"
 
 
 def test_the_network_learns_a_delay_that_no_part_has(tmp_path):

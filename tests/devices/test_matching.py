@@ -131,7 +131,8 @@ def test_every_packet_gets_its_true_fate(device, match, bend):
 
 
 @pytest.mark.parametrize(
-    ("offset_ns", "drift"), [(-3_000_000, 0), (3600 * 10**9, 0), (-EPOCH_NS, 0), (10**9, 8e-5)]
+    ("offset_ns", "drift"),
+    [(-3_000_000, 0), (3_000_000, 0), (3600 * 10**9, 0), (-EPOCH_NS, 0), (10**9, 8e-5)],
 )
 def test_another_clock_costs_only_the_fixed_latency(device, match, offset_ns, drift):
     came, left, truth = device

@@ -7,8 +7,9 @@ from scipy.stats import theilslopes
 
 from trafficgen.packets import Floats, Ints
 
-#: A longer least sojourn is taken for a difference between the clocks, and not for latency.
-LONGEST_LATENCY_PS = 10**10
+#: A longer least sojourn is taken for a difference between the clocks, and not for latency. Few devices
+#: take a millisecond, and clocks that NTP keeps often differ by several.
+LONGEST_LATENCY_PS = 10**9
 _MAX_DRIFT = 1e-3
 _STRETCHES = 32
 _APART_PS = 10**11

@@ -183,7 +183,7 @@ def _one_way(ingress: Marks, egress: Marks, later_ps: int) -> tuple[Marks, Marks
             & (ways.lag + later_ps < -10 * 10**6)
             & (low < 0 <= np.quantile(lag_ps + later_ps, 0.4))
         )
-    elif -LONGEST_LATENCY_PS < high < 0 and middle - low > 3 * (high - middle) and not wrong.any():
+    elif -10 * LONGEST_LATENCY_PS < high < 0 and middle - low > 3 * (high - middle) and not wrong.any():
         wrong |= ways.hops == 0
     if wrong.all():
         raise InputError("packets reach data.egress before data.ingress; swap the two")
