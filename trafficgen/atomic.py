@@ -16,8 +16,14 @@ def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.{suffix}")
 
 
+def _check_parents(path: Path) -> None:
+    for parent in filter(Path.is_file, path.parents):
+        raise InputError(f"{path}: cannot be made, since {parent} is a file")
+
+
 def check_folder(path: Path, marker: str, overwrite: bool) -> None:
     """Refuse a destination that holds anything, unless it holds `marker` and `overwrite` is set."""
+    _check_parents(path)
     if not path.exists():
         return
     if not path.is_dir():
@@ -81,6 +87,9 @@ def new_folder(path: Path, marker: str, overwrite: bool = False) -> Iterator[Pat
 @contextmanager
 def new_file(path: Path, overwrite: bool = False) -> Iterator[Path]:
     """A hidden file name to write to, which becomes `path` if the block ends well."""
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder, not a file; choose another name")
+    _check_parents(path)
     if path.exists() and not overwrite:
         raise InputError(f"{path}: already exists; choose another name, or ask to overwrite it")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,7 @@
 """FIFO ports outside cycles: `group`, `fifo`, `cross_links` and `deal` with one copy of each row."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numba import njit
@@ -9,6 +11,9 @@ from device_models.compiled.forwarding import arrival_order, copy_row, ints
 from device_models.forwarding import Wiring
 from device_models.stream import CLASS, COLUMNS, CURSOR, MARK, PACKET, PORT, SENT, SIZE, TIME
 from trafficgen.packets import Floats, Ints
+
+#: Unsigned indices spare numba its test for negative ones.
+_index: Any = np.uint64
 
 
 class Express:
@@ -43,8 +48,8 @@ def _serve(
     count, late = len(arrivals), piles + 1
     port_end, room = np.zeros(len(free_ps) + 1, np.int64), np.zeros(late + 1, np.int64)
     for row in range(count):
-        port_end[np.uint64(arrivals[row, PORT] + 1)] += 1
-        room[np.uint64(onward[np.uint64(arrivals[row, CURSOR] + 1), 1])] += 1
+        port_end[_index(arrivals[row, PORT] + 1)] += 1
+        room[_index(onward[_index(arrivals[row, CURSOR] + 1), 1])] += 1
     order, ends = arrival_order(arrivals, port_end), np.empty((6, room[0]), np.int64)
     # Every pile has room for all that is bound for it; what turns out late goes after them all.
     room[0], first = 0, np.zeros(late + 1, np.int64)
@@ -55,7 +60,7 @@ def _serve(
     for port in range(len(free_ps)):
         left_ps = free_ps[port]
         for i in range(place, port_end[port]):
-            row, hop = np.uint64(order[i]), np.uint64(column + i)
+            row, hop = _index(order[i]), _index(column + i)
             came_ps, cursor = arrivals[row, TIME], arrivals[row, CURSOR]
             left_ps = max(left_ps, came_ps) + int(arrivals[row, SIZE] * 8e12 / rate_bps[port] + 0.5)
             hops[0, hop], hops[1, hop], hops[2, hop], hops[3, hop] = (
@@ -64,7 +69,7 @@ def _serve(
                 came_ps,
                 left_ps,
             )
-            reached_ps, pile = left_ps + delay_ps[port], onward[np.uint64(cursor + 1), 1]
+            reached_ps, pile = left_ps + delay_ps[port], onward[_index(cursor + 1), 1]
             if not pile:
                 ends[0, ended], ends[1, ended], ends[2, ended] = (
                     arrivals[row, PACKET],
@@ -78,10 +83,10 @@ def _serve(
                 )
                 ended += 1
                 continue
-            pile = np.uint64(pile if reached_ps < until_ps else late)
-            to, end[pile] = np.uint64(end[pile]), end[pile] + 1
+            pile = _index(pile if reached_ps < until_ps else late)
+            to, end[pile] = _index(end[pile]), end[pile] + 1
             copy_row(arrivals, row, rows, to)
-            rows[to, TIME], rows[to, PORT] = reached_ps, onward[np.uint64(cursor + 1), 0]
+            rows[to, TIME], rows[to, PORT] = reached_ps, onward[_index(cursor + 1), 0]
             rows[to, CURSOR], rows[to, MARK] = cursor + 1, came_ps
         free_ps[port], place = left_ps, port_end[port]
     return rows, first, end, ends
