@@ -140,8 +140,9 @@ def main():
     ]
     print(pd.DataFrame(rows).round(4).to_string(index=False))
     for name, fields in (("sequence numbers", [NUMBER]), ("those and IP ids", [NUMBER, IP_ID])):
-        shares = [matching_agreement(pair_of(folder, *pair), fields) for pair in pairs]
-        print(f"matching with {name} blanked: mean {np.mean(shares):.3%}, least {min(shares):.3%}")
+        shares = pd.Series([matching_agreement(pair_of(folder, *pair), fields) for pair in pairs])
+        print(f"\nMatching with {name} blanked, by boxes in series:")
+        print(shares.groupby([len(boxes) for boxes, _ in pairs]).agg(["mean", "min"]).round(5))
 
 
 if __name__ == "__main__":

@@ -109,6 +109,21 @@ BENDS = {
         left + strangers(came, src="10.0.1.1", dst="10.0.0.1"),
         {"unrelated_ingress": 300, "unrelated_egress": 300},
     ),
+    "with replies across a bridge": lambda came, left: (
+        came + later(strangers(came, src="10.0.1.1", dst="10.0.0.1"), 9000),
+        changed(left, ttl=64) + strangers(came, src="10.0.1.1", dst="10.0.0.1"),
+        {"unrelated_ingress": 300, "unrelated_egress": 300},
+    ),
+    "both ends of a conversation, played through a bridge": lambda came, left: (
+        *(
+            [
+                replace(each, ttl=64, src=each.dst, dst=each.src) if each.port % 2 else replace(each, ttl=64)
+                for each in side
+            ]
+            for side in (came, left)
+        ),
+        {"unrelated_ingress": 0},
+    ),
     "rotated files": lambda came, left: (
         (came[1000:], came[:1000]),
         (left[:7], left[7:2000], left[2000:]),
@@ -157,6 +172,13 @@ def test_capture_edges_are_not_drops(device, match):
     assert found.report["at_edges"] == COUNT - len(kept) >= 600
     found = match(came[300:-300], left)
     assert found.report["dropped"] == np.sum(truth[300:-300] < 0) and not found.warnings
+
+
+def test_drops_at_the_very_end_are_known_by_the_full_buffer(device, match):
+    came, left, truth = device
+    end = np.flatnonzero(truth < 0)[-1] + 1
+    found = match(came[:end], [each for each in left if each.number < end])
+    assert sojourns_ns(found).tolist() == truth[:end].tolist()
 
 
 def test_packets_that_look_alike_are_right_or_ambiguous(device, match):

@@ -22,6 +22,7 @@ from device_models.measured.parts import (
     Parts,
 )
 from trafficgen.packets import Floats
+from training.captures.backlog import room_needed, threshold
 from training.captures.recording import Flags, Recording
 
 KINDS = ("buffers", "head drop", "policers", "early drop")
@@ -44,18 +45,6 @@ def fit_drops(
     return evidence.with_unseen_limits(parts, known) if "buffers" in kinds else (parts, [])
 
 
-def _threshold(need: Floats, lost: Flags) -> tuple[int, float]:
-    """The limit on `need` above which drops outnumber the other packets most, and by how many."""
-    if not lost.any():
-        return 0, 0
-    values, at = np.unique(need, return_inverse=True)
-    above = np.bincount(at, np.where(lost, 1, -1))[::-1].cumsum()[::-1][1:]
-    if not len(above):
-        return 0, 0
-    best = int(above.argmax())
-    return int(above[best]), float(values[best] + values[best + 1]) / 2
-
-
 class _Evidence:
     def __init__(self, recording: Recording, bare: Parts) -> None:
         self._bare, self._recording, self._queue = bare, recording, bare.queue_of[recording.cls]
@@ -68,10 +57,8 @@ class _Evidence:
         self._need: dict[tuple[int, int], Floats] = {}
         for row, column in product(range(len(bare.table)), _BUFFERS):
             amount = recording.size if column == BUFFER_BYTES else np.ones(len(recording), dtype=np.int64)
-            held = amount * (self._mine(row) & recording.delivered)
-            leaves = np.searchsorted(recording.arrival_ps, released_ps).clip(np.arange(len(held)) + 1)
-            gone = np.bincount(leaves, held, len(held) + 1)[:-1].cumsum()
-            self._need[row, column] = held.cumsum() - held - gone + amount
+            kept = self._mine(row) & recording.delivered
+            self._need[row, column] = room_needed(recording.arrival_ps, released_ps, amount, kept)
 
     def _mine(self, row: int) -> Flags:
         return (self._queue == row) | (row == WHOLE_PORT)
@@ -101,7 +88,7 @@ class _Evidence:
             left, options = self._sure & ~self._overflows(parts), []
             for row, column in product(self._rows(), _BUFFERS):
                 rows = left & self._mine(row)
-                gain, limit = _threshold(self._need[row, column][rows], self._lost[rows])
+                gain, limit = threshold(self._need[row, column][rows], self._lost[rows])
                 is_first = (
                     row != WHOLE_PORT and not parts.table[np.ix_([WHOLE_PORT, row], list(_BUFFERS))].any()
                 )
@@ -160,7 +147,7 @@ class _Evidence:
                 for rate in rate_bps * np.geomspace(1 / reach, reach, 41):
                     balance = before - rate / 8 * seconds
                     need = balance - np.minimum.accumulate(balance) + recording.size
-                    tried.append((*_threshold(need[rows], self._lost[rows]), rate))
+                    tried.append((*threshold(need[rows], self._lost[rows]), rate))
                 gain, limit, rate_bps = max(tried)
             if gain > drops / 2:
                 options.append((gain, {(row, POLICER): rate_bps, (row, POLICER + BURST): limit}))

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import minimum_filter1d
 
 from device_models.stream import DROPPED
 from trafficgen.errors import InputError
-from trafficgen.packets import Ints
+from trafficgen.packets import Floats, Ints
 from trafficgen.units import MAX_TIME_PS
+from training.captures.backlog import room_needed, threshold
 from training.captures.clocks import LONGEST_LATENCY_PS, Clock, fit_clock, main_cluster
 from training.captures.keys import Marks, mixed
 from training.captures.pairing import NONE, Window, pair, rare_pairs
@@ -18,6 +20,9 @@ from training.captures.recording import Flags, Recording
 _ECHO_PS = 10**9
 _SHORT_FLOW = 3
 _SEEDS = 2000
+_MIN_DROPS = 20
+#: With a smaller share of packets out of order, a class counts as one queue.
+_OVERTAKING = 0.002
 
 
 class Sitting(NamedTuple):
@@ -78,6 +83,8 @@ def follow(ingress: Marks, egress: Marks, later_ps: int, offset: int | str) -> S
     related = _related(ingress, sent) & ~copies
     seen = _would_be_seen(ingress, sent, out_ps, longest_ps, on_ingress_clock(spans))
     kept = sent | (related & seen)
+    if (related & ~kept).any():
+        kept |= related & _met_a_full_buffer(ingress, sent, out_ps, kept)
     spare = ~paired & ~_copies(egress, paired, reach_ps)
     inside = _within(left_ps - longest_ps, left_ps, _spans(ingress))
     at_edge = spare & ~inside & np.isin(egress.flow, egress.flow[paired])
@@ -175,7 +182,9 @@ def _one_way(ingress: Marks, egress: Marks, later_ps: int) -> tuple[Marks, Marks
     seeds = pd.DataFrame({"lag": lag_ps, "hops": ingress.hops[came] - egress.hops[left], "back": back[came]})
     ways = seeds.groupby(way[came]).agg({"lag": "median", "hops": "median", "back": "first"})
     # A router lowers the TTL. Across a bridge, only time can tell: a reply seems to be quicker than anything.
-    wrong = (ways.hops < 0) | ((ways.hops == 0) & (ways.lag < ways.lag.reindex(ways.back).to_numpy()))
+    quicker = (ways.hops == 0) & (ways.lag < ways.lag.reindex(ways.back).to_numpy())
+    is_reply, is_request = (np.isin(each[came], ways.index[quicker]) for each in (way, back))
+    wrong = (ways.hops < 0) | (quicker & _always_quicker(lag_ps, is_reply, is_request))
     low, middle, high = np.quantile(lag_ps + later_ps, [0.01, 0.5, 0.99])
     if 0 <= middle < 10**13:
         wrong |= (
@@ -190,6 +199,15 @@ def _one_way(ingress: Marks, egress: Marks, later_ps: int) -> tuple[Marks, Marks
     mine = np.isin(way, ways.index[wrong])
     theirs = np.isin(egress.key, ingress.key[mine]) & ~np.isin(egress.key, ingress.key[~mine])
     return ingress[~mine], egress[~theirs], int(mine.sum()), int(theirs.sum())
+
+
+def _always_quicker(lag_ps: Floats, first: Flags, second: Flags) -> bool:
+    """Whether `first` packets beat the `second` ones around them. They do not if all cross one queue."""
+    if not first.any() or not second.any():
+        return False
+    least_ps = minimum_filter1d(lag_ps[second], 16)
+    near = second.cumsum()[first].clip(max=len(least_ps) - 1)
+    return bool(np.mean(lag_ps[first] < least_ps[near]) > 0.9)
 
 
 def _seeds(ingress: Marks, egress: Marks, later_ps: int) -> tuple[Ints, Ints]:
@@ -236,15 +254,37 @@ def _within(from_ps: Ints, to_ps: Ints, spans: Ints) -> Flags:
     return (span >= 0) & (to_ps <= spans[span, 1])
 
 
+def _met_a_full_buffer(ingress: Marks, sent: Flags, out_ps: Ints, known: Flags) -> Flags:
+    """Whether a frame came to a backlog at which the device is seen to drop, among those of `known` fate.
+
+    A capture that ends with the last burst's last departure cannot show that burst's drops in any other way.
+    """
+    full, everything = np.zeros(len(sent), dtype=bool), np.ones(len(sent), dtype=bool)
+    for rows in (everything, *(ingress.dscp == each for each in np.unique(ingress.dscp[known & ~sent]))):
+        drops = np.sum(rows & known & ~sent)
+        for amount in (ingress.size, np.ones_like(ingress.size)):
+            need = room_needed(ingress.time_ps, out_ps, amount, rows & sent)
+            gain, limit = threshold(need[rows & known], ~sent[rows & known])
+            if gain > max(0.8 * drops, _MIN_DROPS):
+                full |= rows & (need > limit)
+    return full
+
+
 def _would_be_seen(ingress: Marks, sent: Flags, out_ps: Ints, longest_ps: int, spans: Ints) -> Flags:
     """Whether the egress capture ran all through the time in which a frame could have left."""
     from_ps, to_ps = ingress.time_ps.copy(), ingress.time_ps + longest_ps
-    # It would have left between its neighbours in its flow.
-    neighbour = pd.Series(np.where(sent, np.arange(len(sent)), np.nan)).groupby(ingress.flow)
-    for bound, rows, tighter in (
-        (from_ps, neighbour.ffill(), np.maximum),
-        (to_ps, neighbour.bfill(), np.minimum),
-    ):
-        has = rows.notna().to_numpy()
-        bound[has] = tighter(bound[has], out_ps[rows[has].to_numpy(np.int64)])
+    # It would have left between its neighbours in its flow, and in its class if that keeps its order too.
+    time_ps, by_class = out_ps[sent], pd.Series(out_ps[sent]).groupby(ingress.dscp[sent])
+    in_order = np.mean(time_ps < by_class.cummax()) < _OVERTAKING
+    for line in (ingress.flow, ingress.dscp)[: 1 + in_order]:
+        neighbour = pd.Series(np.where(sent, np.arange(len(sent)), np.nan)).groupby(line)
+        for bound, rows, tighter in (
+            (from_ps, neighbour.ffill(), np.maximum),
+            (to_ps, neighbour.bfill(), np.minimum),
+        ):
+            has = rows.notna().to_numpy()
+            bound[has] = tighter(bound[has], out_ps[rows[has].to_numpy(np.int64)])
+    if in_order:
+        at_head_ps = time_ps - np.maximum(ingress.time_ps[sent], by_class.shift(fill_value=0).to_numpy())
+        to_ps = np.minimum(to_ps, from_ps + 2 * at_head_ps.max())
     return _within(from_ps, to_ps, spans)
