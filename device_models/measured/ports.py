@@ -52,7 +52,7 @@ class MeasuredPorts:
         arrivals = self._arrivals[self._arrivals[:, TIME] < until_ps]
         self._arrivals = arrivals[:0].copy()
         if until_ps == NEVER:
-            self._carried = Outcome(*(column[:0].copy() for column in self._carried))
+            self._carried = Outcome._make(column[:0].copy() for column in self._carried)
             return
         outcome = self.released(arrivals, until_ps, keep=True)
         self.departures(outcome, keep=True)

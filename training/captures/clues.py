@@ -40,7 +40,7 @@ def releases(sent: Recording, parts: Parts, slack_ps: float) -> Releases:
     time_ps = sent.departure_ps - parts.latency_ps(sent.size)
     columns = (time_ps, sent.size.astype(float), time_ps - sent.arrival_ps > 10 * slack_ps)
     order = np.argsort(time_ps, kind="stable")
-    return Releases(*(each[order] for each in columns))
+    return Releases._make(each[order] for each in columns)
 
 
 def _spikes(sent: Releases, around_bps: float, overhead: float, lags: int) -> list[tuple[float, float, bool]]:

@@ -177,7 +177,7 @@ class _Evidence:
         return replace(parts, early_drop=early_drop)
 
     def with_unseen_limits(self, parts: Parts, known: Parts | None) -> tuple[Parts, list[str]]:
-        fitted, doubts = parts, []
+        fitted, doubts = parts, list[str]()
         if fitted.table[WHOLE_PORT, [*_BUFFERS, POLICER]].any():
             return parts, doubts
         for queue in parts.queues:

@@ -40,7 +40,7 @@ class Marks:
         return len(self.key)
 
     def __getitem__(self, rows: slice | NDArray[np.generic]) -> "Marks":
-        return Marks(*(column[rows] for column in vars(self).values()))  # type: ignore[index]
+        return Marks(*(column[rows] for column in vars(self).values()))
 
 
 def mixed(*columns: NDArray[np.integer]) -> Ints:
@@ -100,8 +100,8 @@ def marks_of(frames: Frames, width: int, level: int, file: int) -> Marks:
         blank(v4, 4, 7)
     head[:, width:] = 0
     key = mixed(family, protocol, *head.view(np.int64).T[: -(-width // 8)])
-    ends = (mixed(flows.family, *addresses.T)[flow] for addresses in (flows.src, flows.dst))
+    src, dst = (mixed(flows.family, *addresses.T)[flow] for addresses in (flows.src, flows.dst))
     dscp, number_of_file = frames.dscp.astype(np.int64), np.full(len(key), file)
     return Marks(
-        frames.time_ps, key, mixed(*flows.keys.T)[flow], *ends, hops, frames.size, dscp, number_of_file
+        frames.time_ps, key, mixed(*flows.keys.T)[flow], src, dst, hops, frames.size, dscp, number_of_file
     )

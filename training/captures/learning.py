@@ -67,8 +67,8 @@ def learn(
         parts, limits = fit_drops(few, parts, known)
         doubts += limits
     network = fit_correction(
-        few, few_tuning, parts, start=start and start.correction, seed=seed, device=device,
-        progress=partial(progress, "training the network"),
+        few, few_tuning, parts, start=start.correction if start else None, seed=seed,
+        device=device, progress=partial(progress, "training the network"),
     )  # fmt: skip
 
     def predicted(model: MeasuredModel) -> Ints:
@@ -162,7 +162,7 @@ def _unseen(recording: Recording, parts: Parts) -> list[str]:
 
 
 def _range(recording: Recording, start: MeasuredModel | None) -> dict[str, Any]:
-    before = start.card["range"] if start else {"largest_bytes": 0, "classes": []}
+    before: dict[str, Any] = start.card["range"] if start else {"largest_bytes": 0, "classes": []}
     return {
         "largest_bytes": max(int(recording.size.max()), before["largest_bytes"]),
         "classes": sorted({*np.unique(recording.cls).tolist(), *before["classes"]}),

@@ -113,7 +113,7 @@ class Misfit:
             without = parts.changed(dict.fromkeys(places, 0))
             if np.isfinite(without.top_rate_bps) and not self.better(parts, without, WORTH / 4):
                 parts = without
-        is_empty = ~parts.table[:, [GROUP_RATE, GROUP_CEILING]].any(1)
+        is_empty = parts.table[:, GROUP_RATE] + parts.table[:, GROUP_CEILING] == 0
         return parts.changed(
             {(row, GROUP): 0 for row in parts.queues if is_empty[int(parts.table[row, GROUP])]}
         )

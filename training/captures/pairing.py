@@ -40,7 +40,7 @@ def rare_pairs(ingress: Marks, egress: Marks, wanted: int) -> tuple[Ints, Ints]:
     came, left = (np.bincount(side, minlength=len(keys)) for side in sides)
     counts = came[came == left]
     enough = np.searchsorted(np.bincount(counts, counts, 2).cumsum(), wanted)
-    chosen = (came == left) & (came <= max(enough, 1))
+    chosen = (came == left) & (came <= max(int(enough), 1))
     a, b = (np.flatnonzero(chosen[side])[np.argsort(side[chosen[side]], kind="stable")] for side in sides)
     order = np.argsort(a)
     return a[order], b[order]

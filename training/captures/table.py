@@ -104,7 +104,7 @@ def _lost(table: Table, column: Column) -> Flags:
     if "dropped" not in table:
         return lost
     labels, label = table["dropped"].labels()
-    words = np.array([text.strip().lower().replace(",", ".") for text in labels])
+    words = [text.strip().lower().replace(",", ".") for text in labels]
     table["dropped"].require(np.isin(words, _YES + _NO)[label], "must be 0 or 1, or true or false")
     flagged = np.isin(words, _YES)[label]
     column.require(flagged | ~lost, "marks a drop, but the dropped column does not")
