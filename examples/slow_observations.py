@@ -15,7 +15,7 @@ from gymnasium import spaces
 from dqn_sim import Switch
 from dqn_sim.commands.console import reporting
 from dqn_sim.envs import Actuator, Observer, PlacedAgent, RewardSource, SingleAgentEnv, World
-from trafficgen import Generated, Map
+from trafficgen import Generated, Map, checks
 
 SERVERS = ("left", "right")
 
@@ -73,7 +73,7 @@ def run(name, **settings):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=30, help="simulated time for each channel")
-    seconds = parser.parse_args(arguments).seconds
+    seconds = checks.number("--seconds", parser.parse_args(arguments).seconds, 0.1)
     print(f"{'observations travel':32}   reward    lost")
     slower = [run(f"directly, in {ms} ms", seconds=seconds, delay=f"{ms}ms") for ms in (0, 10, 40, 200)]
     busier = [

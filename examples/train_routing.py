@@ -141,6 +141,8 @@ class Learner:
 
 
 def train(agents, options):
+    if options.load and not options.steps:
+        return 0
     sharing = {
         "value": ValueSharing(lambda agent, observation: UNIT * agents.values(agent, observation).max()),
         "model": ModelSharing(lambda agent: agents.rows[agents.index[agent]], period="2s"),

@@ -59,12 +59,15 @@ def test_dqn_trains_under_each_sharing_and_its_weights_are_kept(trainer, capsys,
         return capsys.readouterr().out.splitlines()
 
     first = run("--steps", 2000, "--save", tmp_path / "value")
-    assert run("--steps", 0, "--load", tmp_path / "value")[2:] == first[2:]
+    assert run("--steps", 0, "--load", tmp_path / "value")[1:] == first[2:]
     for sharing in ("model", "free"):
         run("--steps", 2000, "--sharing", sharing, "--load", tmp_path / "value", "--save", tmp_path / sharing)
     assert len({file.read_bytes() for file in tmp_path.iterdir()}) == 3
     with pytest.raises(InputError, match="already exists"):
         run("--save", tmp_path / "value")
+    (tmp_path / "value").write_bytes((tmp_path / "value").read_bytes()[:-1])
+    with pytest.raises(InputError, match="holds no weights"):
+        run("--load", tmp_path / "value")
 
 
 def test_rllib_trains_on_two_workers_and_resumes(tmp_path):

@@ -100,6 +100,12 @@ def test_choices_last_for_the_interval():
     assert sum(turn[2] for turn in turns) == pytest.approx(-20 * HOP)
 
 
+def test_the_interval_changes_nothing_for_a_policy_that_reads_no_queues():
+    every, seldom = (RoutingEnv(packets=2000, load=1.3, interval=interval) for interval in (1, 50))
+    assert len(play(seldom)) < len(play(every)) / 3
+    assert seldom.statistics() == every.statistics()
+
+
 def test_values_come_back_as_packets():
     env = chain(signalling=ValueSharing(lambda agent, observation: -7 if agent == "b" else 1))
     play(env)
