@@ -4,13 +4,13 @@ import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from device_models.compiled import refining
 from device_models.compiled.networks import CompiledBiLstm
 from device_models.features import FEATURES
 from device_models.kernels import FUSED, Kernels
@@ -23,8 +23,6 @@ from device_models.switch import DRR, SCHEDULERS, WFQ, WRR, Switch
 from trafficgen import checks
 
 WEIGHTED = SCHEDULERS[WFQ:]
-#: On a CPU, periods are solved in blocks of about this many packets, whose features stay in the cache.
-_BLOCK_PACKETS = 8192
 #: The most rounds, by the classes in a period: the more take turns, the longer a draft takes to settle.
 _ROUNDS_BY_CLASSES = (0, 2, 4, 6, 10, 16, 24, 32, 40)
 
@@ -106,7 +104,7 @@ class SchedulerModel:
         """`pinned` is negative, and rising by start, for packets that have started; otherwise 0."""
         kinds = shares.scheduler.unique().tolist()
         if len(kinds) == 1:
-            return self._predict_in_blocks(SCHEDULERS[kinds[0]], periods, shares, pinned, kernels)
+            return self._predict(SCHEDULERS[kinds[0]], periods, shares, pinned, kernels)
         middle, order = torch.empty_like(pinned), torch.empty_like(periods.row)
         for kind in kinds:
             chosen = (shares.scheduler == kind).nonzero()[:, 0]
@@ -115,32 +113,14 @@ class SchedulerModel:
             middle[packets], order[packets] = part.middle, packets[part.order]
         return Prediction(middle, order)
 
-    def _predict_in_blocks(
-        self, name: str, periods: Periods, shares: Shares, pinned: Tensor, kernels: Kernels
-    ) -> Prediction:
-        blocks = round(len(pinned) / _BLOCK_PACKETS)
-        if kernels is not FUSED or blocks <= 1:
-            return self._predict(name, periods, shares, pinned, kernels)
-        first = periods.first.numpy()
-
-        def solve(ends: tuple[int, int]) -> Prediction:
-            own, packets = slice(*ends), slice(*first[list(ends)].tolist())
-            heads = periods.first[own.start : own.stop + 1] - packets.start
-            block = Periods._make([*(part[packets] for part in periods[:-1]), heads])
-            middle, order = self._predict(
-                name, block, Shares(*(part[own] for part in shares)), pinned[packets], kernels
-            )
-            return Prediction(middle, order + packets.start)
-
-        edges = np.unique(np.searchsorted(first, np.linspace(0, len(pinned), blocks + 1))).tolist()
-        parts = map(solve, pairwise(edges))
-        return Prediction(*map(torch.cat, zip(*parts, strict=True)))
-
     def _predict(
         self, name: str, periods: Periods, shares: Shares, pinned: Tensor, kernels: Kernels
     ) -> Prediction:
-        priors = kernels.priors(periods, shares)
-        return self.refine(periods, shares, priors, pinned, kernels, self.rounds[name], self.sec[name])
+        rounds, sec = self.rounds[name], self.sec[name]
+        if kernels is FUSED and self._compiled and rounds:
+            limits = np.minimum(_ROUNDS_BY_CLASSES, rounds)
+            return Prediction(*refining.refine(periods, shares, pinned, self._compiled, sec, limits))
+        return self.refine(periods, shares, kernels.priors(periods, shares), pinned, kernels, rounds, sec)
 
     @torch.no_grad()
     def refine(

@@ -1,5 +1,7 @@
 """The tensor code against its definitions, and the fused CPU code against the tensor code."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from scenes import SCHEDULERS, switch
 from device_models.compiled.networks import CompiledBiLstm
 from device_models.features import FEATURES
 from device_models.kernels import FUSED, TENSOR
+from device_models.library import load_model
 from device_models.networks import CHUNK, build_network, cut, read_chunks
 from device_models.sec import Sec
 from device_models.stream import COLUMNS, PACKET, PORT, TIME
@@ -73,6 +76,16 @@ def test_priors_and_features_have_equal_twins(lessons):
     torch.testing.assert_close(
         *(each.features(periods, shares, priors, order, turns) for each in (TENSOR, FUSED))
     )
+
+
+def test_refining_in_one_call_equals_refining_in_steps(lessons):
+    periods, shares, model = lessons.periods, lessons.shares, load_model()
+    sec, name = Sec(torch.tensor([-0.1, 0.2]), torch.tensor([0.3, 0, -0.2])), SCHEDULERS[shares.scheduler[0]]
+    model, unpinned = replace(model, sec={name: sec}), torch.zeros_like(lessons.start)
+    steps = model.refine(
+        periods, shares, FUSED.priors(periods, shares), unpinned, FUSED, model.rounds[name], sec
+    )
+    assert all(map(torch.equal, model.predict(periods, shares, unpinned, FUSED), steps))
 
 
 def random_network(kind, width=32):

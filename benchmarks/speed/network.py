@@ -67,7 +67,9 @@ def backends(scenario: Scenario) -> Iterator[Sequence[object]]:
     threads, model = torch.get_num_threads(), _Listener(**vars(load_model()))
     torch.set_num_threads(1)
     engine = Estimator(
-        scenario.network, scenario.routes, devices=Devices(scenario.network, load=lambda _: model)
+        scenario.network,
+        scenario.routes,
+        devices=Devices(scenario.network, kernels=TENSOR, load=lambda _: model),
     )
     hops = sum(engine.advance(*window).hops.shape[1] for window in scenario.windows(2**15))
     features, chunks = _joined(model.calls)

@@ -55,7 +55,10 @@ def throughput() -> Rows:
     cores = torch.get_num_threads()
     for name, packets in WORKLOADS.items():
         scenario = _scenario(topology.preset(name), packets)
-        seconds, usage, received_ps = rivals.run_ns3(scenario)
+        # Short runs vary most.
+        repeats = 3 if packets < 10**6 else 1
+        tries = sorted((rivals.run_ns3(scenario) for _ in range(repeats)), key=lambda each: each[0])
+        seconds, usage, received_ps = tries[repeats // 2]
         truth = dqn_sim.simulate(
             topology.preset(name), Generated(packets=packets, classes=3), record="packets"
         )
@@ -70,7 +73,7 @@ def throughput() -> Rows:
             ("DES, FIFO", 1, "engine=des", "switch=fifo"),
             ("DES, WFQ", 1, "engine=des", "switch=wfq"),
         ):
-            usage, summary = simulate(*_settings(name), *settings, threads=threads)
+            usage, summary = simulate(*_settings(name), *settings, threads=threads, repeats=repeats)
             rows.append((label, threads, summary["packet_hops"] / summary["engine_seconds"], usage))
         sample, _ = next(scenario.windows(_SAMPLE_PACKETS))
         seconds, sample_hops, sample_ps = rivals.run_ns_py(scenario, sample)
@@ -145,7 +148,7 @@ def projection() -> Rows:
             seconds_per_hop = (
                 1 / (_GPU_HOPS * found.speed_up)
                 + exchanged / (ranks * _LINK_BYTES)
-                + len(work.levels) * _EXCHANGE_SECONDS / window_hops
+                + found.meetings * _EXCHANGE_SECONDS / window_hops
             )
             speed_up = 1 / (_GPU_HOPS * seconds_per_hop)
             yield (

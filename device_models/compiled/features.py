@@ -16,17 +16,19 @@ from trafficgen.units import MAX_CLASSES
 
 
 def turns(periods: Periods, priors: Priors, order: Tensor) -> Turns:
-    table = _turns(*map(ints, periods[1:]), ints(order), priors.cost.numpy(), priors.fluid_start.numpy())
+    table = turn_table(*map(ints, periods[1:]), ints(order), priors.cost.numpy(), priors.fluid_start.numpy())
     return Turns(*torch.from_numpy(table))
 
 
 def features(periods: Periods, shares: Shares, priors: Priors, order: Tensor, turns: Turns) -> Tensor:
     floats = (part.numpy() for part in (*priors, *turns))
-    return torch.from_numpy(_features(*map(ints, periods[1:]), ints(shares.scheduler), ints(order), *floats))
+    return torch.from_numpy(
+        feature_table(*map(ints, periods[1:]), ints(shares.scheduler), ints(order), *floats)
+    )
 
 
 @njit(cache=True, nogil=True)
-def _turns(
+def turn_table(
     arrival: Ints, transmit: Ints, cls: Ints, first: Ints, order: Ints, cost: Floats, fluid_start: Floats
 ) -> Floats:
     table, latest = np.empty((4, len(order))), np.empty(MAX_CLASSES, np.int64)
@@ -49,7 +51,7 @@ def _turns(
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _features(
+def feature_table(
     arrival: Ints, transmit: Ints, cls: Ints, first: Ints, scheduler: Ints, order: Ints,
     unit: Floats, lower: Floats, upper: Floats, fluid_start: Floats, fluid_finish: Floats, share: Floats,
     cost: Floats, scale: Floats, start: Floats, used: Floats, joined: Floats, turn_start: Floats,

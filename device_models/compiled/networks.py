@@ -61,22 +61,18 @@ class CompiledBiLstm:
             map(_aligned, (embed, attend, hidden, output, np.hstack(gates), np.stack(recurrent)))
         )
 
-    def __call__(self, features: Tensor, chunks: Chunks) -> Tensor:
-        answers, width = np.zeros(len(features), np.float32), self._weights[0].shape[1]
+    def tables(self) -> tuple[Singles, ...]:
+        """The last arguments of `forward`: the weights, and scratch space for one caller."""
+        inputs, width = len(self._weights[0]) - 1, self._weights[0].shape[1]
         # Rows are a little longer than needed, or their columns would all fall on the same cache sets.
-        columns = (
-            features.shape[1],
-            2 * width + _TILE + 16,
-            4 * width + 16,
-            5 * ATTENTION_WIDTH,
-            width,
-            CHUNK,
-            CHUNK,
+        columns = (inputs, 2 * width + _TILE + 16, 4 * width + 16, 5 * ATTENTION_WIDTH, width, CHUNK, CHUNK)
+        return *self._weights, *(
+            _aligned(np.zeros((CHUNK + _TILE_ROWS, each), np.float32)) for each in columns
         )
-        scratch = _aligned(np.zeros((CHUNK + _TILE_ROWS) * sum(columns), np.float32))
-        parts = np.split(scratch, (CHUNK + _TILE_ROWS) * np.cumsum(columns[:-1]))
-        tables = (part.reshape(CHUNK + _TILE_ROWS, -1) for part in parts)
-        _forward(features.numpy(), *(part.numpy() for part in chunks), answers, *self._weights, *tables)
+
+    def __call__(self, features: Tensor, chunks: Chunks) -> Tensor:
+        answers = np.zeros(len(features), np.float32)
+        forward(features.numpy(), *(part.numpy() for part in chunks), answers, *self.tables())
         return torch.from_numpy(answers)
 
 
@@ -244,7 +240,7 @@ def _attend(
 
 
 @njit(cache=True, _nrt=False, nogil=True)
-def _forward(
+def forward(
     features: Singles, begin: Ints, end: Ints, keep: Ints, keep_end: Ints, answers: Singles,
     embed: Singles, attend: Singles, hidden: Singles, output: Singles, gate_layer: Singles,
     recurrent: Singles, inputs: Singles, joined: Singles, gates: Singles, projected: Singles, last: Singles,

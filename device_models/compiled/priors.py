@@ -15,7 +15,7 @@ _kernel = njit(cache=True, _nrt=False, error_model="numpy")
 
 
 def priors(periods: Periods, shares: Shares) -> Priors:
-    table = _priors(*map(ints, periods[1:]), *(part.contiguous().numpy() for part in shares))
+    table = prior_table(*map(ints, periods[1:]), *(part.contiguous().numpy() for part in shares))
     return Priors(*torch.from_numpy(table))
 
 
@@ -95,7 +95,7 @@ def _fluid(
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _priors(
+def prior_table(
     arrival: Ints,
     transmit: Ints,
     cls: Ints,

@@ -15,11 +15,11 @@ from trafficgen.units import MAX_CLASSES
 
 def corrected(periods: Periods, priors: Priors, start: Tensor, order: Tensor, answers: Tensor) -> Tensor:
     floats = (part.numpy() for part in (priors.lower, priors.upper, priors.scale, start, answers))
-    return torch.from_numpy(_corrected(ints(periods.transmit), ints(order), *floats))
+    return torch.from_numpy(shifted_middles(ints(periods.transmit), ints(order), *floats))
 
 
 @njit(cache=True, nogil=True)
-def _corrected(
+def shifted_middles(
     transmit: Ints, order: Ints, lower: Floats, upper: Floats, scale: Floats, start: Floats, answers: Floats
 ) -> Floats:
     middle = np.empty_like(start)
@@ -30,11 +30,11 @@ def _corrected(
 
 
 def resequence(periods: Periods, predicted: Tensor, pinned: Tensor) -> Tensor:
-    return torch.from_numpy(_resequence(*map(ints, periods[1:]), predicted.numpy(), pinned.numpy()))
+    return torch.from_numpy(merge_classes(*map(ints, periods[1:]), predicted.numpy(), pinned.numpy()))
 
 
 @njit(cache=True, nogil=True)
-def _resequence(
+def merge_classes(
     arrival: Ints, transmit: Ints, cls: Ints, first: Ints, predicted: Floats, pinned: Floats
 ) -> Ints:
     """Merge the classes by predicted time, and lay the packets back to back."""

@@ -1,53 +1,58 @@
 """The event list: a binary heap by time. At one instant, ends of transmissions come before arrivals,
 and arrivals go by packet id."""
 
+from typing import Any
+
+import numpy as np
 from numba import njit
 
 from dqn_sim.des.state import Table
 
 # These kernels allocate nothing, so reference counting is switched off: it would double their cost.
 kernel = njit(cache=True, _nrt=False, error_model="numpy", forceinline=True)
+#: Unsigned indices spare numba its test for negative ones.
+_index: Any = np.uint64
+_ONE = _index(1)
 
 
 @kernel
-def _rank(who: int, packets: Table) -> int:
-    return who if who < 0 else packets[who].id
+def _before(time_ps: int, rank: int, other: Any) -> bool:
+    # Ties are common and cannot be predicted, so there is no branch on them.
+    return time_ps - (rank < other.rank) < other.time_ps
 
 
 @kernel
-def _before(time_ps: int, who: int, other_ps: int, other: int, packets: Table) -> bool:
-    if time_ps == other_ps:
-        return _rank(who, packets) < _rank(other, packets)
-    return time_ps < other_ps
+def _rise(events: Table, hole: int, time_ps: int, rank: int, who: int) -> None:
+    while hole and _before(time_ps, rank, events[(hole - _ONE) >> _ONE]):
+        events[hole], hole = events[(hole - _ONE) >> _ONE], (hole - _ONE) >> _ONE
+    events[hole].time_ps, events[hole].rank, events[hole].who = time_ps, rank, who
 
 
 @kernel
-def _rise(events: Table, hole: int, time_ps: int, who: int, packets: Table) -> None:
-    while hole > 0:
-        parent = events[(hole - 1) >> 1]
-        if not _before(time_ps, who, parent.time_ps, parent.who, packets):
-            break
-        events[hole] = parent
-        hole = (hole - 1) >> 1
-    events[hole].time_ps, events[hole].who = time_ps, who
+def _sink(events: Table, count: int) -> int:
+    """Move a hole at the top all the way down, which needs no unpredictable branch. Returns where it ends."""
+    hole, child = _index(0), _ONE
+    while child + _ONE < count:
+        child += _index(_before(events[child + _ONE].time_ps, events[child + _ONE].rank, events[child]))
+        events[hole], hole, child = events[child], child, child + child + _ONE
+    if child < count:
+        events[hole], hole = events[child], child
+    return hole
 
 
 @kernel
 def schedule(clock: Table, events: Table, packets: Table, time_ps: int, who: int) -> None:
-    _rise(events, clock[0].events, time_ps, who, packets)
+    _rise(events, _index(clock[0].events), time_ps, who if who < 0 else packets[who].id, who)
     clock[0].events += 1
 
 
 @kernel
-def remove_first(clock: Table, events: Table, packets: Table) -> None:
-    # Sink the hole all the way, which needs no unpredictable branch, then put the last event into it.
-    count = clock[0].events = clock[0].events - 1
-    hole, child = 0, 1
-    while child < count:
-        left, right = events[child], events[child + 1]
-        child += _before(right.time_ps, right.who, left.time_ps, left.who, packets)
-        if child == count:
-            break
-        events[hole] = events[child]
-        hole, child = child, 2 * child + 1
-    _rise(events, hole, events[count].time_ps, events[count].who, packets)
+def replace_first(clock: Table, events: Table, packets: Table, time_ps: int, who: int) -> None:
+    _rise(events, _sink(events, _index(clock[0].events)), time_ps, who if who < 0 else packets[who].id, who)
+
+
+@kernel
+def remove_first(clock: Table, events: Table) -> None:
+    clock[0].events -= 1
+    last = events[_index(clock[0].events)]
+    _rise(events, _sink(events, _index(clock[0].events)), last.time_ps, last.rank, last.who)

@@ -5,7 +5,7 @@ from typing import Any
 from numba import njit
 
 from device_models.switch import WFQ
-from dqn_sim.des.calendar import kernel, remove_first, schedule
+from dqn_sim.des.calendar import kernel, remove_first, replace_first, schedule
 from dqn_sim.des.dropping import drops
 from dqn_sim.des.schedulers import dequeue, enqueue, stamp
 from dqn_sim.des.state import NONE, Table
@@ -62,6 +62,20 @@ def _end(clock: Table, ends: Ints, packets: Table, slot: int, cursor: int, recei
     packet.next, clock[0].free_slot = clock[0].free_slot, slot
 
 
+@kernel
+def _retire(clock: Table, events: Table, listed: bool) -> None:
+    if listed:
+        remove_first(clock, events)
+
+
+@kernel
+def _follow(clock: Table, events: Table, packets: Table, listed: bool, time_ps: int, who: int) -> None:
+    if listed:
+        replace_first(clock, events, packets, time_ps, who)
+    else:
+        schedule(clock, events, packets, time_ps, who)
+
+
 @njit(cache=True, _nrt=False, error_model="numpy", nogil=True)
 def run(
     clock: Table, events: Table, packets: Table, ports: Table, queues: Table, table: Ints, feed: Ints,
@@ -94,8 +108,8 @@ def run(
                 clock, packets, feed[0, fed], now_ps, feed[2, fed], feed[3, fed], feed[4, fed], False
             )
             state.fed += 1
-        else:
-            remove_first(clock, events, packets)
+        # The event in hand stays on the list until the next one can take its place.
+        listed = not from_feed
 
         if who < 0:
             index = -1 - who
@@ -107,6 +121,7 @@ def run(
             index = table[packet.cursor]
             if index == END:
                 _end(clock, ends, packets, slot, packet.cursor - 1, now_ps)
+                remove_first(clock, events)
                 return WATCHED
             port = ports[index]
             packet.arrival_ps = now_ps
@@ -116,6 +131,7 @@ def run(
             ):
                 _record_hop(clock, hops, packet, DROPPED)
                 _end(clock, ends, packets, slot, packet.cursor, DROPPED)
+                _retire(clock, events, listed)
                 if packet.watched:
                     return WATCHED
                 continue
@@ -123,16 +139,22 @@ def run(
                 stamp(port, queues[index], packet, now_ps, idle)
             if not idle:
                 if port.packets == 0:
-                    schedule(clock, events, packets, port.busy_until, -1 - index)
+                    _follow(clock, events, packets, listed, port.busy_until, -1 - index)
+                else:
+                    _retire(clock, events, listed)
                 enqueue(port, queues[index], packets, slot)
                 continue
 
         port.busy_until = now_ps + int(packet.size * 8e12 / port.rate_bps + 0.5)
-        if port.packets:
-            schedule(clock, events, packets, port.busy_until, -1 - index)
         _record_hop(clock, hops, packet, port.busy_until)
         if table[packet.cursor + 1] == END and not packet.watched:
             _end(clock, ends, packets, slot, packet.cursor, port.busy_until + port.delay_ps)
+            if port.packets:
+                replace_first(clock, events, packets, port.busy_until, -1 - index)
+            else:
+                _retire(clock, events, listed)
         else:
             packet.cursor += 1
-            schedule(clock, events, packets, port.busy_until + port.delay_ps, slot)
+            _follow(clock, events, packets, listed, port.busy_until + port.delay_ps, slot)
+            if port.packets:
+                schedule(clock, events, packets, port.busy_until, -1 - index)

@@ -31,7 +31,8 @@ QUEUE = _record("head tail packets bytes next_turn red_count red_at", "share def
 #: A packet in flight. `next` chains a queue, or the free slots. A `watched` packet stops the run at its end.
 PACKET = _record("id size cls cursor sent_ps arrival_ps next watched", "finish")
 #: `who` is a packet's slot for an arrival, and -1 - port for the end of a transmission.
-EVENT = _record("time_ps who")
+#: Events of one instant go by `rank`.
+EVENT = _record("time_ps rank who")
 #: The scalars. `events`, `fed`, `hops` and `ends` count the rows in use of the tables so named.
 CLOCK = _record("now_ps events free_slot fed hops ends record_hops seed")
 

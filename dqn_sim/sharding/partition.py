@@ -4,6 +4,7 @@ Ranks meet between levels, so the work is balanced at each level on its own. Wit
 to the rank that holds the ports it trades most packets with.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import networkx as nx
@@ -16,17 +17,20 @@ from trafficgen.packets import Floats, Ints
 
 #: What a packet costs at a fully loaded weighted port, beyond the 1 that it costs at any port.
 _NETWORK_COST = 12
-#: A rank may take this much more than its share of a level, to keep neighbours together.
-_SLACK = 1.02
-_REFINEMENTS = 4
+#: A rank may take this much more than its share of a level, to keep neighbours together. Each is tried.
+_SLACKS = (1.02, 1.1)
+#: Wherever ranks meet, chance makes one wait for another. This is the share of the time that it costs.
+_MEETING_COST = 0.02
 
 
 class Partition(NamedTuple):
     owner: Ints
-    #: The work of all ranks together, over the sum of each level's busiest rank: the most speed-up to expect.
+    #: The work of all ranks together, over the busiest rank's between meetings: the most speed-up to expect.
     speed_up: float
     #: The share of packet-hops that are handed to another rank.
     cut: float
+    #: The levels before which ranks must meet, to hand packets over.
+    meetings: int
 
 
 class Work:
@@ -34,7 +38,7 @@ class Work:
 
     def __init__(self, scenario: Scenario, per_flow: Floats) -> None:
         network, routes = scenario.network, scenario.routes
-        stage = order_ports(routes, network.ports).stage
+        self._stage = stage = order_ports(routes, network.ports).stage
         learned = np.array([bool(each.weights or each.model) for each in network.switches])[network.node]
         self.levels = [np.flatnonzero(stage == each) for each in range(stage.max() + 1)]
         self.flow = feeds(routes, network.ports, per_flow).tocoo()
@@ -42,9 +46,15 @@ class Work:
         self.cost = self.traffic * (1 + _NETWORK_COST * learned * scenario.load.clip(max=1))
 
     def rate(self, owner: Ints) -> Partition:
-        slowest = sum(np.bincount(owner[ports], self.cost[ports]).max() for ports in self.levels)
-        cut = self.flow.data[owner[self.flow.row] != owner[self.flow.col]].sum() / self.traffic.sum()
-        return Partition(owner.copy(), float(self.cost.sum() / slowest), float(cut))
+        crosses = owner[self.flow.row] != owner[self.flow.col]
+        meetings = np.unique(self._stage[self.flow.col[crosses]])
+        done = np.zeros((len(meetings) + 1, owner.max() + 1))
+        np.add.at(done, (np.searchsorted(meetings, self._stage, side="right"), owner), self.cost)
+        speed_up, cut = (
+            self.cost.sum() / done.max(1).sum(),
+            self.flow.data[crosses].sum() / self.traffic.sum(),
+        )
+        return Partition(owner.copy(), float(speed_up), float(cut), len(meetings))
 
 
 def partition(scenario: Scenario, ranks: int) -> Partition:
@@ -56,17 +66,24 @@ def partition(scenario: Scenario, ranks: int) -> Partition:
         middle = (work[ports].cumsum() - work[ports] / 2) / max(work[ports].sum(), 1e-300)
         owner[ports] = np.minimum(middle * ranks, ranks - 1)
 
-    found, inward = [expected.rate(owner)], csr_array(flow.T)
-    for refinement in range(_REFINEMENTS):
-        ties = inward + flow if refinement else inward
-        for ports in levels[::-1] if refinement % 2 else levels:
-            # A faint pull towards the present owner settles ties.
-            pull = (
-                ties[ports] @ np.eye(ranks)[owner] + 1e-6 * traffic[ports, None] * np.eye(ranks)[owner[ports]]
-            )
-            owner[ports] = _fill(pull, work[ports])
-        found.append(expected.rate(owner))
-    return max(found, key=lambda each: each.speed_up * (1 - 0.5 * each.cut))
+    found, outward, inward = [expected.rate(owner)], csr_array(flow), csr_array(flow.T)
+    half, both = len(levels) // 2, inward + outward
+    # Start by following the packets from their sources, or from both ends to the middle; then refine.
+    from_sources = [(ports, inward) for ports in levels]
+    from_both_ends = from_sources[:half] + [(ports, outward) for ports in levels[half:][::-1]]
+    refinements = [[(ports, both) for ports in levels[::step]] for step in (-1, 1, -1)]
+    for slack, start in product(_SLACKS, (from_sources, from_both_ends)):
+        owner = found[0].owner.copy()
+        for sweep in (start, *refinements):
+            for ports, ties in sweep:
+                held = np.eye(ranks)[owner]
+                # A faint pull towards the present owner settles ties.
+                pull = ties[ports] @ held + 1e-6 * traffic[ports, None] * held[ports]
+                owner[ports] = _fill(pull, work[ports], slack)
+            found.append(expected.rate(owner))
+    return max(
+        found, key=lambda each: each.speed_up * (1 - 0.5 * each.cut) / (1 + _MEETING_COST * each.meetings)
+    )
 
 
 def _neighbourly_order(scenario: Scenario, traffic: Floats) -> Ints:
@@ -84,9 +101,9 @@ def _neighbourly_order(scenario: Scenario, traffic: Floats) -> Ints:
     return np.argsort(np.lexsort(labels))
 
 
-def _fill(pull: Floats, work: Floats) -> Ints:
+def _fill(pull: Floats, work: Floats, slack: float) -> Ints:
     """Give each port the rank that pulls hardest and has room; those with most to lose choose first."""
-    room = np.full(pull.shape[1], _SLACK * work.sum() / pull.shape[1])
+    room = np.full(pull.shape[1], slack * work.sum() / pull.shape[1])
     chosen = np.empty(len(work), np.int64)
     for port in np.argsort(pull.mean(1) - pull.max(1), kind="stable"):
         fits = room >= work[port]

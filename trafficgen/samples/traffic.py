@@ -12,7 +12,7 @@ from trafficgen.samples import TBF_INGRESS
 
 @dataclass(frozen=True)
 class Sample:
-    """The capture's flows share two addresses, so each gets a sender of its own, and they meet at one host."""
+    """The capture's flows share two addresses, so each gets a sender of its own; all go to one host."""
 
     load: float | None = 0.7
     loops: int = 1
