@@ -86,6 +86,12 @@ def test_bad_input_gets_one_line_and_leaves_nothing(command, settings, cause):
     assert not list(Path().iterdir())
 
 
+def test_a_config_that_is_not_utf8_is_named(command):
+    Path("mine.yaml").write_text("seed: 2", "utf-16")
+    status, _, errors = command("simulate-topology", "-cd", ".", "-cn", "mine")
+    assert status == 2 and 'the config "mine", byte 0: is not UTF-8' in errors
+
+
 def test_training_then_simulating(command):
     tiny = ["data.streams=6", "data.packets=400", "train.steps=3", "out=my model"]
     status, output, _ = command("train-device-model", *tiny)

@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Mapping
 from importlib.resources import files
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -131,6 +132,10 @@ def read_command_line(config: str) -> tuple[list[Settings], bool]:
             sys.argv = [argv[0], *protected, *_QUIET, f"hydra.sweep.dir={_quoted(scratch)}", *flags]
             hydra.main("pkg://dqn_sim_conf", config, version_base="1.3")(note)()
             plain: Any = [OmegaConf.to_container(each, resolve=True, throw_on_missing=True) for each in runs]
+        except UnicodeDecodeError as error:
+            named = [name for flag, name in pairwise(flags) if flag in ("--config-name", "-cn")]
+            where = f'the config "{named[-1] if named else config}", byte {error.start}'
+            raise InputError(f"{where}: is not UTF-8 text; save it as UTF-8") from None
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
             raise InputError(_explain(error)) from None
         finally:
@@ -145,7 +150,7 @@ def _completed(settings: Settings, defaults: Settings) -> Settings:
     """A saved or hand-written config may lack keys, but may not have unknown ones."""
     groups = [next(iter(each)) for each in defaults["defaults"] if isinstance(each, dict)]
     known = {key: value for key, value in defaults.items() if key not in ("defaults", "hydra")}
-    if settings.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+    if str(settings.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
         versions = f"format version {settings['format_version']}, but this release reads {FORMAT_VERSION}"
         raise InputError(f"the config has {versions}; upgrade dqn-sim")
     for key in settings.keys() - {*known, *groups}:
