@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.speed.processes import Usage, measure
 from dqn_sim.scenario import Scenario
 from trafficgen.packets import Ints
 
@@ -32,10 +33,10 @@ def write_input(scenario: Scenario, path: Path) -> None:
             np.append(len(column), column).astype(np.int64).tofile(file)
 
 
-def run(scenario: Scenario) -> tuple[Ints, float]:
-    """Each packet's time of receipt, and the seconds of the run loop alone."""
+def run(scenario: Scenario) -> tuple[Ints, Usage]:
+    """Each packet's time of receipt, and the program's usage, whose output is the run loop's seconds."""
     with tempfile.TemporaryDirectory() as folder:
         source, result = Path(folder) / "in", Path(folder) / "out"
         write_input(scenario, source)
-        seconds = float(subprocess.run([program(), source, result], check=True, capture_output=True).stdout)
-        return np.fromfile(result, np.int64), seconds
+        usage = measure([program(), source, result])
+        return np.fromfile(result, np.int64), usage

@@ -85,6 +85,13 @@ class Switch:
         return self.buffer is not None or self.red is not None
 
 
+def as_switch(switch: object) -> Switch:
+    """FIFO for None. Raises InputError for anything else that is no Switch."""
+    if not isinstance(switch, Switch | None):
+        raise InputError(f'switch must be a Switch, such as Switch("wfq", [5, 4, 1]), not {switch!r}')
+    return switch or Switch()
+
+
 def _checked_weights(scheduler: str, weights: Sequence[float] | None) -> tuple[float, ...]:
     if scheduler in ("fifo", "sp"):
         if weights is not None and (not isinstance(weights, Iterable) or len(weights)):

@@ -126,8 +126,8 @@ class Job:
         classes = np.flatnonzero(tally.classes[:, PACKETS]).tolist()
         found: dict[str, None] = {}
         for switch, ports in self.scenario.network.ports_by_switch.items():
-            model: Any = models.get(switch.model)
-            if hasattr(model, "doubts") and tally.ports[ports, BYTES].any():
+            model = models.get(switch.model)
+            if model and tally.ports[ports, BYTES].any():
                 for doubt in model.doubts(switch, self.scenario.load[ports].max(), sizes, classes):
                     found[f"model {switch.model or 'default'}: {doubt}; expect larger errors"] = None
         return list(found)

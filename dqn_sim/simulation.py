@@ -60,8 +60,6 @@ def simulate(
     if engine == "des" and shards > 1:
         warnings.warn("the DES runs in one process, so shards has no effect", InputWarning, stacklevel=2)
         shards = 1
-    if not isinstance(switch, Switch | None):
-        raise InputError(f'switch must be a Switch, such as Switch("wfq", [5, 4, 1]), not {switch!r}')
     joins = shards > 1 and shards == torchrun_ranks()
     leads = not joins or os.environ["RANK"] == "0"
     if out is not None and leads:

@@ -41,8 +41,6 @@ def train_and_keep(model: nn.Module, train: Callable[[], int], options: Namespac
     """`train` returns the number of steps that it took."""
     if options.load:
         _load(model, options.load)
-    if options.save and options.save.is_dir():
-        raise InputError(f"{options.save}: is a folder; give --save the name of a file")
     # Opened first, so that a name already in use is refused before the training and not after it.
     with new_file(options.save, options.overwrite) if options.save else nullcontext() as staging:
         began = time.process_time()

@@ -1,32 +1,19 @@
 """The other estimators and simulators, on a scenario's packets and routes."""
 
-import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks import ns3
-from benchmarks.speed.processes import Usage, measure
 from dqn_sim.routing import END
 from dqn_sim.scenario import Scenario
 from trafficgen.packets import Ints, Packets
 from trafficgen.units import PS_PER_S
 
 _STEPS, _BATCH = 21, 256
-
-
-def run_ns3(scenario: Scenario) -> tuple[float, Usage, Ints]:
-    """The seconds of the run loop, the whole program's usage, and each packet's time of receipt."""
-    with tempfile.TemporaryDirectory() as folder:
-        source, result = Path(folder, "in"), Path(folder, "out")
-        ns3.write_input(scenario, source)
-        usage = measure([ns3.program(), source, result])
-        return float(usage.output), usage, np.fromfile(result, np.int64)
 
 
 def run_ns_py(scenario: Scenario, packets: Packets) -> tuple[float, int, Ints]:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 import dqn_sim
+from benchmarks import ns3
 from benchmarks.speed import network, rivals
 from benchmarks.speed.processes import SIMULATE, Usage, measure, simulate
 from device_models.stream import COLUMNS
@@ -57,14 +58,16 @@ def throughput() -> Rows:
         scenario = _scenario(topology.preset(name), packets)
         # Short runs vary most.
         repeats = 3 if packets < 10**6 else 1
-        tries = sorted((rivals.run_ns3(scenario) for _ in range(repeats)), key=lambda each: each[0])
-        seconds, usage, received_ps = tries[repeats // 2]
+        tries = sorted((ns3.run(scenario) for _ in range(repeats)), key=lambda each: float(each[1].output))
+        received_ps, usage = tries[repeats // 2]
         truth = dqn_sim.simulate(
             topology.preset(name), Generated(packets=packets, classes=3), record="packets"
         )
         hops, ours_ps = truth.summary["packet_hops"], truth.packets.received_ps.to_numpy("int64")
         agreed = (np.abs(received_ps - ours_ps) <= 1000).mean()
-        rows = [(f"ns-3, FIFO ({agreed:.2%} within 1 ns of learned FIFO)", 1, hops / seconds, usage)]
+        rows = [
+            (f"ns-3, FIFO ({agreed:.2%} within 1 ns of learned FIFO)", 1, hops / float(usage.output), usage)
+        ]
         for label, threads, *settings in (
             ("learned, FIFO", cores, "switch=fifo"),
             ("learned, WFQ", cores, "switch=wfq"),

@@ -5,6 +5,8 @@ import re
 
 import pandas as pd
 
+from trafficgen import units
+
 _TIME_UNITS = ((1e12, "s"), (1e9, "ms"), (1e6, "\u00b5s"), (1e3, "ns"))
 _RATE_UNITS = ((1e12, "Tbit/s"), (1e9, "Gbit/s"), (1e6, "Mbit/s"), (1e3, "kbit/s"), (1.0, "bit/s"))
 _LONGEST_NAME = 32
@@ -16,8 +18,7 @@ def time_unit(typical_ps: float) -> tuple[float, str]:
 
 
 def format_time(time_ps: float) -> str:
-    scale, unit = time_unit(abs(time_ps))
-    return "-" if math.isnan(time_ps) else f"{time_ps / scale:.4g} {unit}"
+    return units.format_time(time_ps).replace("us", "\u00b5s")
 
 
 def format_rate(rate_bps: float) -> str:

@@ -9,8 +9,6 @@ from trafficgen.errors import InputError
 
 def build_network(graph: nx.Graph, switch: Switch | None, *, for_des: bool = True) -> Network:
     """Raises InputError; `for_des` also refuses devices that only the learned engine can run."""
-    if not isinstance(switch, Switch | None):
-        raise InputError(f'switch must be a Switch, such as Switch("wfq", [3, 1]), not {switch!r}')
     network = Network.from_graph(graph, switch)
     for model in measured_models(network) if for_des else ():
         raise InputError(f'model "{model}" was learned from captures, so the DES cannot run it')

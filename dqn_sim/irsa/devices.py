@@ -44,8 +44,7 @@ class Devices:
             self.kind[own] = kinds.setdefault(
                 (switch.model, min(switch.kind, SP + 1), switch.can_drop), len(kinds)
             )
-            is_measured = hasattr(self.models.get(switch.model), "ports")
-            self.is_plain_fifo[own] = switch.kind == FIFO and not switch.can_drop and not is_measured
+            self.is_plain_fifo[own] = switch.kind == FIFO and not (switch.can_drop or self._is_box(switch))
             self._examples += [switch] * (len(kinds) - len(self._examples))
 
     @cached_property
@@ -56,7 +55,7 @@ class Devices:
         """Idle ports of this kind. With `patience`, weighted ones wait for their busy periods to end."""
         switch = self._examples[kind]
         model: Any = self.models.get(switch.model)
-        if hasattr(model, "ports"):
+        if self._is_box(switch):
             return model.ports(self.table.rate_bps, self._seed)
         inner: Ports
         if switch.kind in (FIFO, SP):
@@ -71,4 +70,8 @@ class Devices:
     def is_learned(self, kind: int) -> bool:
         """Whether a network's outputs bear on the order or timing of these ports."""
         switch = self._examples[kind]
-        return bool(switch.weights) or not isinstance(self.models.get(switch.model), SchedulerModel | None)
+        return bool(switch.weights) or self._is_box(switch)
+
+    def _is_box(self, switch: Switch) -> bool:
+        """Whether its model was learned from measurements, and so replaces the scheduler."""
+        return not isinstance(self.models.get(switch.model), SchedulerModel | None)

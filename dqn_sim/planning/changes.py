@@ -67,12 +67,6 @@ class AtLoad:
         return replace(self.traffic.place(sites, seed), load=self.load)
 
 
-def as_switch(switch: object) -> Switch:
-    if not isinstance(switch, Switch | None):
-        raise InputError(f'switch must be a Switch, such as Switch("wfq", [5, 4, 1]), not {switch!r}')
-    return switch or Switch()
-
-
 def scenario_of(
     graph: nx.Graph,
     traffic: Traffic,
@@ -82,7 +76,7 @@ def scenario_of(
     route_weight: str | None = None,
 ) -> Scenario:
     """What `simulate` would run, given the same arguments. Raises InputError."""
-    network, sites = with_boxes(Network.from_graph(graph, as_switch(switch)))
+    network, sites = with_boxes(Network.from_graph(graph, switch))
     return Scenario.build(network, traffic, seed, routes, route_weight, sites)
 
 

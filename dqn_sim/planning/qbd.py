@@ -14,8 +14,7 @@ from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from device_models.switch import Switch
-from dqn_sim.planning.changes import as_switch
+from device_models.switch import Switch, as_switch
 from trafficgen import checks
 from trafficgen.errors import InputError
 from trafficgen.packets import Floats, Ints

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from device_models.switch import Red, Switch
+from device_models.switch import Red, Switch, as_switch
 from trafficgen import checks
 from trafficgen.errors import InputError
 from trafficgen.packets import Floats, Ints, Sites
@@ -44,6 +44,7 @@ class Network:
     @classmethod
     def from_graph(cls, graph: nx.Graph, switch: Switch | None = None) -> "Network":
         """`switch` is the behaviour of switches that do not set their own. Raises InputError."""
+        switch = as_switch(switch)
         if not isinstance(graph, nx.Graph):
             raise InputError(f"the topology must be a networkx graph, not {type(graph).__name__}")
         source = graph.graph.get("source", "topology")
@@ -56,7 +57,7 @@ class Network:
             try:
                 role = str(attributes.get("role") or "switch").strip().lower()
                 roles.append(checks.choice("role", role, ("host", "switch")))
-                switches.append(_HOST if role == "host" else _own_switch(attributes, switch or _HOST))
+                switches.append(_HOST if role == "host" else _own_switch(attributes, switch))
             except InputError as error:
                 raise InputError(f'{source}, node "{name}": {error}') from None
         links, notes = _links(graph, source)
