@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dqn_sim.analysis.ecn_bits import EcnBits
 from dqn_sim.analysis.labels import inert_text
 from dqn_sim.analysis.questions import Analysis, RunLike, as_analysis
 from trafficgen.errors import InputError, checks
@@ -105,6 +106,7 @@ def _pcap(analysis: Analysis, trace: Iterable[pd.DataFrame]) -> Iterator[bytes]:
     dscp = np.array(
         [next((p for p in _USUAL_DSCP if class_of[p] == cls), cls) for cls in range(analysis.classes)]
     )
+    ecn = EcnBits(analysis.run)
     yield _NANOSECOND_ETHERNET_PCAP
     for batch in filter(len, trace):
         size, flow = batch["size"].to_numpy(), flow_ids.get_indexer(batch["flow_id"])
@@ -123,7 +125,7 @@ def _pcap(analysis: Analysis, trace: Iterable[pd.DataFrame]) -> Iterator[bytes]:
         # A length of zero is how IPv4 captures mark a packet too long for the field.
         length = np.where(size - _ETHERNET < 2**16, (size - _ETHERNET).clip(0), 0)
         ip, udp = records["ip"], records["udp"]
-        ip[:, 0], ip[:, 1] = 0x4500 + 4 * dscp[batch["class"]], length
+        ip[:, 0], ip[:, 1] = 0x4500 + 4 * dscp[batch["class"]] + ecn.on_leaving(batch), length
         ip[:, 2], ip[:, 4] = batch["packet_id"] % 2**16, (64 << 8) + 17
         total = ip.sum(1, dtype=np.int64) + records["src"] + records["dst"]
         ip[:, 5] = -total % 0xFFFF
@@ -131,3 +133,4 @@ def _pcap(analysis: Analysis, trace: Iterable[pd.DataFrame]) -> Iterator[bytes]:
         udp[:, 2] = (length - _IP).clip(0)
         kept = np.arange(_RECORD.itemsize) < _RECORD_HEADER + size[:, None]
         yield records.view(np.uint8).reshape(kept.shape)[kept].tobytes()
+    ecn.warn_if_uncertain()

@@ -2,11 +2,13 @@ import shutil
 import subprocess
 from decimal import Decimal
 
+import networkx as nx
 import pandas as pd
 import pytest
 
-from dqn_sim import InputError
+from dqn_sim import InputError, InputWarning, simulate
 from dqn_sim.analysis import export_links
+from trafficgen import Trace
 from trafficgen.captures import dscp_classes, read_frames
 
 LINK = ("agg2", "core1")
@@ -44,6 +46,26 @@ def test_an_exported_link_replays_with_its_flows_and_classes(slow_run, sent, tmp
     assert list(frames.flow) == list(pd.factorize(sent["flow_id"])[0])
     assert list(dscp_classes(3)[frames.dscp]) == list(sent["class"])
     assert list(frames.size) == list(sent["size"])
+
+
+@pytest.mark.filterwarnings("error::trafficgen.errors.InputWarning")
+def test_a_mark_shows_from_the_port_that_set_it(tmp_path):
+    step = {"min_threshold": 1500, "max_threshold": 1500, "weight": 1, "ecn": True}
+    table = pd.DataFrame({"time": [0, 0, 0, 0, 9], "size": 1000, "ecn": [1, 2, 2, 2, 0]})
+
+    def bits(last_rate, link):
+        graph = nx.Graph()
+        graph.add_edge("a", "b", rate=8e6)
+        graph.add_edge("b", "c", rate=8e5, red=step)
+        graph.add_edge("c", "d", rate=last_rate, red=step)
+        run = simulate(graph, Trace(table, "a", "d"), engine="des")
+        return read_frames(export_links(run, [link], tmp_path, overwrite=True)).ecn.tolist()
+
+    # The fourth packet finds two waiting at b.
+    assert bits(8e6, ("a", "b")) == [1, 2, 2, 2, 0]
+    assert bits(8e6, ("b", "c")) == bits(8e6, ("c", "d")) == [1, 2, 2, 3, 0]
+    with pytest.warns(InputWarning, match="whether 1 packet got an ECN mark before or after"):
+        assert bits(8e4, ("b", "c")) == [1, 2, 2, 3, 0]
 
 
 def test_names_stay_text_in_files_and_cells(four_packets, tmp_path):
