@@ -5,7 +5,7 @@ import secrets
 import numpy as np
 from numpy.typing import NDArray
 
-from trafficgen.jit import njit
+from trafficgen.jit import kernel, njit
 from trafficgen.packets import Ints
 
 
@@ -39,17 +39,43 @@ class Numbering:
         return numbers
 
 
+@kernel
+def _first_slots(rows: Ints, mask: int, multiplier: np.uint64, out: Ints) -> None:
+    for row in range(len(rows)):
+        mixed = np.uint64(0)
+        for word in range(rows.shape[1]):
+            mixed = (mixed ^ np.uint64(rows[row, word])) * multiplier
+            mixed ^= mixed >> np.uint64(32)
+        out[row] = np.int64(mixed * multiplier >> np.uint64(33)) & mask
+
+
+@kernel
+def _look_up(rows: Ints, keys: Ints, slots: NDArray[np.int32], first_slot: Ints, out: Ints) -> None:
+    """The number of each row that lies in its first slot, else -1.
+
+    Nothing here waits for the row before, so the processor overlaps the cache misses of a large table.
+    """
+    for row in range(len(rows)):
+        out[row] = slots[first_slot[row]]
+    for row in range(len(rows)):
+        number, difference = max(out[row], 0), 0
+        for word in range(rows.shape[1]):
+            difference |= keys[number, word] ^ rows[row, word]
+        out[row] |= -np.int64(difference != 0)
+
+
 @njit(cache=True)
 def _number_rows(
     rows: Ints, keys: Ints, slots: NDArray[np.int32], count: int, multiplier: np.uint64, out: Ints
 ) -> int:
     words, mask = rows.shape[1], len(slots) - 1
+    first_slot = np.empty(len(rows), np.int64)
+    _first_slots(rows, mask, multiplier, first_slot)
+    _look_up(rows, keys, slots, first_slot, out)
     for row in range(len(rows)):
-        mixed = np.uint64(0)
-        for word in range(words):
-            mixed = (mixed ^ np.uint64(rows[row, word])) * multiplier
-            mixed ^= mixed >> np.uint64(32)
-        slot = np.int64(mixed * multiplier >> np.uint64(33)) & mask
+        if out[row] >= 0:
+            continue
+        slot = first_slot[row]
         while slots[slot] >= 0:
             word = 0
             while word < words and keys[slots[slot], word] == rows[row, word]:
