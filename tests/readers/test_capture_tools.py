@@ -1,8 +1,11 @@
 """What capture tools add to a capture: headers of their own, second copies, and counts of their drops."""
 
 import re
+import shutil
 import struct
+import subprocess
 import warnings
+import zlib
 from pathlib import Path
 
 import pytest
@@ -39,23 +42,31 @@ WRAPPED = {
     "SLL": (113, cooked(IP, version=1), 114),
     "SLL2": (276, cooked(IP), 114),
     "SLL2 on a tunnel": (276, cooked(IP, hardware=0xFFFE), 100),
-    "SLL2 on a monitor": (276, cooked(radiotap(0) + WIFI + SNAP + IP, hardware=803), 132),
+    "SLL2 on a monitor": (276, cooked(radiotap(0) + WIFI + SNAP + IP, hardware=803, protocol=4), 132),
     "ERF, padded to 8 bytes": (197, erf(2, bytes(2) + FRAME + bytes(4), 114), 114),
     "ERF, cut, with extensions": (197, erf(20, bytes(2) + FRAME[:50], 118, b"\x83" + bytes(15)), 118),
     "ERF of IP": (197, erf(22, IP, 100), 100),
     "PPI": (192, struct.pack("<2BHI24x", 0, 0, 32, 105) + WIFI + SNAP + IP, 132),
     "PPI around Ethernet": (192, struct.pack("<2BHI", 0, 0, 8, 1) + FRAME, 114),
     "Prism": (119, struct.pack("<2I136x", 0x44, 144) + WIFI + SNAP + IP, 132),
+    "Prism, left off": (119, WIFI + SNAP + IP, 132),
     "AVS": (163, struct.pack(">2I56x", 0x80211001, 64) + WIFI + SNAP + IP, 132),
     "PKTAP": (258, struct.pack("<3I96x", 108, 1, 1) + FRAME, 114),
     "NFLOG": (239, b"\2\0\0\0" + struct.pack("<2H4s2H", 5, 10, b"", 104, 9) + IP, 100),
     "NFLOG, big-endian": (239, b"\2\0\0\0" + struct.pack(">2H4s2H", 5, 10, b"", 104, 9) + IP, 100),
+    "NFLOG, with more after it": (239, b"\2\0\0\0" + struct.pack("<2H100s2H4x", 104, 9, IP, 8, 2), 100),
+    "NFLOG, cut by its rule": (239, b"\2\0\0\0" + struct.pack("<2H42s2x", 46, 9, IP), 100),
+    "ipnet": (226, struct.pack(">2BHI16x", 1, 2, 0, 100) + IP, 100),
     "pflog": (117, b"\x3d\2" + bytes(62) + IP, 100),
-    "enc": (109, bytes(12) + IP, 100),
+    "enc": (109, b"\2" + bytes(11) + IP, 100),
     "loopback": (0, b"\2\0\0\0" + IP, 100),
-    "Juniper": (178, b"MGC\x80\0\3abc" + FRAME, 114),
+    "Juniper": (178, b"MGC\x80\0\3\3\1\1" + FRAME, 114),
+    "Juniper, old": (178, FRAME, 114),
+    "Juniper, of IP": (178, b"MGC\2\2\0\0\0" + IP, 100),
+    "Juniper, of MPLS": (178, b"MGC\2\5\0\0\0" + b"\0\1\1\x40" + IP, 104),
     "PPP with direction": (204, b"\1\xff\3\0\x21" + IP, 104),
-    "netANALYZER": (240, bytes(4) + FRAME, 114),
+    "netANALYZER": (240, b"\0\4\0\0" + FRAME + bytes(4), 118),
+    "mPacket": (274, 7 * b"\x55" + b"\xd5" + FRAME + struct.pack("<I", zlib.crc32(FRAME)), 118),
 }
 
 
@@ -68,6 +79,28 @@ def test_a_capture_tools_header_is_no_part_of_the_size(write, name):
     cuts = [(0, record[:length], len(record)) for length in range(len(record))]
     sizes = read_frames(write(pcap(cuts, link_type)), duplicates="keep").size
     assert sizes[-1] == size and sizes.min() > 0
+
+
+@pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
+def test_tshark_finds_the_same_packet_under_each_header(write):
+    # In pcapng, Wireshark takes ERF's records to be of another kind.
+    for is_erf in (False, True):
+        cases = {name: case for name, case in WRAPPED.items() if (case[0] == 197) == is_erf}
+        # It reads NFLOG only in the file's byte order.
+        cases.pop("NFLOG, big-endian", None)
+        blocks = [
+            interface(kind) + packet(0, data, on=at) for at, (kind, data, _) in enumerate(cases.values())
+        ]
+        records = [(0, data) for _, data, _ in cases.values()]
+        path = write(pcap(records, 197) if is_erf else section() + b"".join(blocks))
+        line = ["tshark", "-nr", path, "-Tfields", "-eip.src", "-eudp.srcport"]
+        found = subprocess.run(line, capture_output=True, text=True, check=True).stdout.splitlines()
+        assert dict(zip(cases, found, strict=True)) == dict.fromkeys(cases, "10.0.0.1\t1000")
+
+
+def test_a_file_that_lost_the_lengths_on_the_wire_gets_a_warning(write):
+    with pytest.warns(InputWarning, match="in 1 frame the IP header states more bytes"):
+        assert read_frames(write(pcap([(0, FRAME[:54])]))).size.tolist() == [54]
 
 
 def test_splitting_repeats_the_link_header_that_was_on_the_wire(write):

@@ -31,11 +31,11 @@ def ethernet(body, kind=0x0800):
     return MACS + kind.to_bytes(2) + body
 
 
-def cooked(body, version=2, index=2, outgoing=False, hardware=1):
+def cooked(body, version=2, index=2, outgoing=False, hardware=1, protocol=0x0800):
     """Under Linux's SLL or SLL2 header."""
     if version == 1:
-        return struct.pack(">3H8xH", 4 * outgoing, hardware, 6, 0x0800) + body
-    return struct.pack(">H2xIH2B8x", 0x0800, index, hardware, 4 * outgoing, 6) + body
+        return struct.pack(">3H8xH", 4 * outgoing, hardware, 6, protocol) + body
+    return struct.pack(">H2xIH2B8x", protocol, index, hardware, 4 * outgoing, 6) + body
 
 
 FRAME = ethernet(ipv4(udp(payload=bytes(22))))

@@ -137,6 +137,7 @@ def read_frames(
         duplicate = find_duplicates(columns, Flows(numbering.keys), align == "clock")
         notes += _handle_duplicates(columns, duplicate, duplicates == "drop", source, prefix)
     columns["size"] = columns["size"].astype(np.int64)
+    _warn_of_lost_lengths(columns, source)
     notes += split_large_frames(columns, mtu, source, prefix)
     for name in _SCRATCH:
         del columns[name]
@@ -162,6 +163,18 @@ def _handle_duplicates(
         return [message]
     warnings.warn(message, InputWarning, stacklevel=3)
     return []
+
+
+def _warn_of_lost_lengths(columns: Columns, source: str) -> None:
+    """Some libraries save a frame that was cut to its headers as if that were all of it."""
+    short = np.count_nonzero(columns["ip_bytes"] > columns["size"])
+    if short >= len(columns["size"]) / 10:
+        warnings.warn(
+            f"{source}: in {counted(short, 'frame')} the IP header states more bytes than the whole frame "
+            "had, so the file may have lost the lengths on the wire, and its traffic would be too light",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 def capture_paths(path: object, prefix: str = "traffic.") -> list[Path]:

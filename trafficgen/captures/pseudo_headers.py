@@ -26,9 +26,17 @@ LINK_TYPES = (
 _ARPHRD_ETHERNET, _ARPHRD_LOOPBACK, _ARPHRD_WIFI, _ARPHRD_PRISM, _ARPHRD_RADIOTAP = 1, 772, 801, 802, 803
 _SENT_BY_US = 4
 _ETHERNET_HEADER = 14
-_ERF_ETHERNET, _ERF_HDLC, _ERF_IP, _ERF_NO_FRAME = (2, 11, 16, 20), (1, 10, 15, 19), (22, 23), (27, 48)
+_ERF_ETHERNET, _ERF_HDLC, _ERF_IP, _ERF_NO_FRAME = (
+    (2, 11, 16, 20),
+    (1, 10, 15, 19),
+    (22, 23),
+    (13, 14, 27, 48),
+)
 #: In the other types the loss counter's field holds a colour.
 _ERF_WITH_LOSS_COUNTER = (1, 2, 22, 23)
+_AVS_MAGIC, _PRISM_MAGIC, _JUNIPER_MAGIC = (0x80211001, 0x80211002), (0x41, 0x44), 0x4D4743
+_JUNIPER_IP, _JUNIPER_MPLS = (2, 3, 6, 7), (4, 5, 8, 32)
+_NFLOG_PACKET = 9
 _MAX_NESTING = 4
 
 
@@ -84,17 +92,17 @@ def _wifi_padding(data: Bytes, at: int, end: int, size: int, has_checksum: bool)
 
 
 @njit(cache=True)
-def _nflog_payload(data: Bytes, start: int, end: int) -> int:
-    """How far in the packet lies, or 0 if there is none."""
-    at = start + 4
-    while at + 4 <= end:
-        # A length cannot show the byte order, but a type is below 256.
-        is_big = data[at + 2] == 0
-        length = big_endian(data, at, 2) if is_big else _little_endian(data, at, 2)
-        if _host_order(data, at + 2, 2) == 9:
-            return at + 4 - start
-        at += max(4, (length + 3) // 4 * 4)
-    return 0
+def _juniper_header(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """Old releases write no header. Where the link's own is left out, a protocol number stands for it."""
+    if big_endian(data, at, 3) != _JUNIPER_MAGIC:
+        return 0, ETHERNET
+    length = 6 + big_endian(data, at + 4, 2) if data[at + 3] & 0x80 else 4
+    if not data[at + 3] & 2:
+        return length, ETHERNET
+    protocol = _host_order(data, at + length, 4) if at + length + 4 <= end else 0
+    if protocol in _JUNIPER_MPLS:
+        return length + 4, BY_ETHERTYPE + 0x8847
+    return length + 4, RAW_IP if protocol in _JUNIPER_IP else UNDECODED
 
 
 @njit(cache=True)
@@ -108,18 +116,17 @@ def _plain_header(data: Bytes, at: int, end: int, link_type: int) -> tuple[int, 
         is_ip = big_endian(data, at + 2, 2) in (0x0800, 0x86DD)
         return 4, RAW_IP if is_ip or _host_order(data, at, 4) in (2, 10, 23, 24, 28, 30) else UNDECODED
     if link_type in (_PRISM, _AVS) and held >= 8:
-        return _host_order(data, at + 4, 4), WIFI
+        # Some drivers leave the header off the frames that they send.
+        is_there = big_endian(data, at, 4) in _AVS_MAGIC or _host_order(data, at, 4) in _PRISM_MAGIC
+        return _host_order(data, at + 4, 4) if is_there else 0, WIFI
     if link_type == _PPI and held >= 8:
         return _little_endian(data, at + 2, 2), _little_endian(data, at + 4, 4) & 0xFFFF
     if link_type == _PKTAP and held >= 12:
         return _host_order(data, at, 4), _host_order(data, at + 8, 4) & 0xFFFF
-    if link_type == _NFLOG and _nflog_payload(data, at, end):
-        return _nflog_payload(data, at, end), RAW_IP
     if link_type == _PFLOG and held >= 1:
         return (big_endian(data, at, 1) + 3) // 4 * 4, RAW_IP
-    if link_type == _JUNIPER and held >= 6 and big_endian(data, at, 3) == 0x4D4743:
-        length = 6 + big_endian(data, at + 4, 2) if data[at + 3] & 0x80 else 4
-        return (length + 4, RAW_IP) if data[at + 3] & 2 else (length, ETHERNET)
+    if link_type == _JUNIPER and held >= 6:
+        return _juniper_header(data, at, end)
     if link_type in (_PPP_WITH_DIRECTION, _HDLC_WITH_DIRECTION):
         return 1, PPP
     if link_type in (_ENC, _IPNET):
@@ -191,6 +198,30 @@ def _strip_erf(data: Bytes, frame: Ints) -> None:
 
 
 @njit(cache=True)
+def _strip_nflog(data: Bytes, frame: Ints) -> None:
+    """The packet is one of a list of attributes. It is padded, and the firewall's rule may have cut it."""
+    at, end = frame[records.START] + 4, frame[records.END]
+    while at + 4 <= end:
+        # A length cannot show the byte order, but a type is below 256.
+        length = big_endian(data, at, 2) if data[at + 2] == 0 else _little_endian(data, at, 2)
+        if _host_order(data, at + 2, 2) == _NFLOG_PACKET:
+            frame[records.START], frame[records.END] = at + 4, min(end, at + max(length, 4))
+            frame[records.SIZE] = max(length - 4, _ip_length(data, at + 4, frame[records.END]))
+            frame[records.LINK_TYPE] = RAW_IP
+            return
+        at += max(4, (length + 3) // 4 * 4)
+    frame[records.LINK_TYPE] = UNDECODED
+
+
+@njit(cache=True)
+def _ip_length(data: Bytes, at: int, end: int) -> int:
+    version = data[at] >> 4 if at + 6 <= end else 0
+    if version == 4:
+        return big_endian(data, at + 2, 2)
+    return 40 + big_endian(data, at + 4, 2) if version == 6 else 0
+
+
+@njit(cache=True)
 def strip_pseudo_headers(data: Bytes, table: Ints) -> None:
     """Make a table of records describe the frames within. A record that holds none gets a SIZE below 1."""
     for row in range(table.shape[1]):
@@ -206,6 +237,8 @@ def strip_pseudo_headers(data: Bytes, table: Ints) -> None:
                 _strip_radiotap(data, frame)
             elif link_type == _ERF and at + 16 <= end:
                 _strip_erf(data, frame)
+            elif link_type == _NFLOG:
+                _strip_nflog(data, frame)
             else:
                 length, inner = _plain_header(data, at, end, link_type)
                 _skip(frame, length, inner)
