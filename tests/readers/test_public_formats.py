@@ -48,6 +48,7 @@ def ports(path, **options):
             250 * US,
         ),
         (FILES["net.graph"], 2, 1, "Bern -> Oslo", 50e6, 700 * US),
+        (re.sub("(?m)([2y])$", r"\1 # a remark", FILES["net.graph"]), 2, 1, "Bern -> Oslo", 50e6, 700 * US),
         (FILES["sndlib.txt"], 2, 1, "Bern -> Oslo", 155e6, pytest.approx(7.29 * MS, rel=0.01)),
         (SNDLIB_XML, 2, 1, "b -> a", 9920e6, 0),
         (FILES["domain.xml"], 2, 1, "2 -> 1", 155e6, 2 * MS),
@@ -89,6 +90,22 @@ def test_a_totem_links_capacity_may_stand_under_igp(write):
     text = FILES["domain.xml"].replace("</domain>", igp)
     for content in (text, text.replace("<bw>155000</bw>", "")):
         assert ports(write(content))["1 -> 2"] == (622e6, 2 * MS)
+
+
+def test_a_totem_domains_links_that_are_down_or_lead_outside_are_left_out(write):
+    def link(a, b, status="UP", to=""):
+        return f'<link id="{a}{b}"><from node="{a}"/><to node="{b}" {to}/><status>{status}</status></link>'
+
+    links = link(1, 3, "DOWN") + link(3, 1) + link(2, 3, to='as="1"') + link(2, 4) + link(2, 9, to='as="7"')
+    nodes = '<node id="3"/><node id="4"><status>DOWN</status></node>'
+    units = '<info><units><unit type="delay" value="\N{MICRO SIGN}s"/></units></info>'
+    text = FILES["domain.xml"]
+    for tag, more in (("</links>", links), ("</nodes>", nodes), ("<topology>", units)):
+        text = text.replace(tag, more + tag)
+    with pytest.warns(InputWarning, match="left out (1 link to other ASes|3 links as down)") as caught:
+        found = ports(write(text))
+    assert len(caught) == 2 and sorted(found) == ["1 -> 2", "2 -> 1", "2 -> 3", "3 -> 2"]
+    assert found["1 -> 2"] == (155e6, 2 * US)
 
 
 def test_anonymised_coordinates_give_no_delay_and_no_drawing(write):

@@ -13,17 +13,15 @@ Section = list[tuple[str, dict[str, str]]]
 
 def first_section(text: str) -> str | None:
     """`NODES` for a graph, `DEMANDS` for a traffic matrix, and None for any other text."""
-    match = re.match(r"(?:\s|#.*\n)*(NODES|DEMANDS)\s+\d+\s+label\s", text[:2000], re.IGNORECASE)
+    match = re.match(r"(?:\s|#.*\n)*(NODES|DEMANDS)\s+\d+(?:\s|#.*\n)+label\s", text[:2000], re.IGNORECASE)
     return match[1].upper() if match else None
 
 
 def parse_sections(text: str, source: str, headings: Mapping[str, Sequence[str]]) -> dict[str, Section]:
     """`headings` names the sections and the columns that each must have. Raises InputError."""
-    lines = [
-        (f"{source}, line {number}", line.split())
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not line.lstrip().startswith("#")
-    ]
+    # A `#` within a label begins no comment.
+    rows = enumerate((re.sub(r"(^|\s)#.*", "", line).split() for line in text.split("\n")), 1)
+    lines = [(f"{source}, line {number}", cells) for number, cells in rows if cells]
     starts = [
         at
         for at, (_, cells) in enumerate(lines)

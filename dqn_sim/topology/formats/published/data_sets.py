@@ -1,10 +1,11 @@
 """The topologies of the traffic engineering data sets REPETITA, SNDlib and TOTEM."""
 
+import warnings
 from xml.etree.ElementTree import Element
 
 from dqn_sim.topology.formats.directions import infer_directions
 from dqn_sim.topology.formats.parsed import Attributes, Options, ParsedTopology
-from trafficgen.errors import InputError
+from trafficgen.errors import InputError, InputWarning
 from trafficgen.files import repetita, sndlib
 from trafficgen.files.text import counted, shown
 
@@ -14,21 +15,26 @@ _REPETITA_HEADINGS = {
 }
 TOTEM_SCHEMA = {
     "domain": "ASID name info topology igp",
-    "info": "title date author description units",
+    "info": "title date author description units diff-serv srlgs",
+    "diff-serv": "*",
+    "srlgs": "*",
     "units": "unit",
     "unit": "type value",
     "topology": "nodes links",
     "nodes": "node",
-    "node": "id rid description type location interfaces",
+    "node": "id status rid name description type location interfaces",
     "location": "latitude longitude",
     "interfaces": "*",
     "links": "link",
-    "link": "id from to description type technology bw delay static",
+    "link": "id from to status description type technology bw delay srlgs static dynamic",
     "from": "node if",
-    "to": "node if",
+    "to": "node if as",
     "igp": "type links",
-    "static": "metric mbw",
+    "static": "metric mbw te-metric mrbw admingroup diff-serv",
+    "dynamic": "*",
 }
+#: What TOTEM keeps for MPLS reservations and protection, which are not simulated.
+_TOTEM_DESCRIPTIVE = ("diff-serv", "srlgs", "te-metric", "mrbw", "admingroup", "dynamic")
 
 
 def parse_repetita(text: str, source: str, options: Options) -> ParsedTopology:
@@ -85,12 +91,25 @@ def parse_totem(root: Element, source: str) -> ParsedTopology:
         unit.get("type", ""): unit.get("value", "").lower() for unit in root.iterfind("info/units/unit")
     }
     igp = {link.get("id"): link for link in root.iterfind("igp/links/link")}
-    parsed = ParsedTopology(source, directed=True)
+    descriptive = [tag for tag in _TOTEM_DESCRIPTIVE if root.find(f".//{tag}") is not None]
+    parsed = ParsedTopology(source, directed=True, descriptive=descriptive)
+    down_nodes = set()
     for node in root.iterfind("topology/nodes/node"):
         location = node.find("location")
         parsed.add_node(node.get("id"), {} if location is None else dict(location.attrib), source)
-    for link in root.iterfind("topology/links/link"):
-        a, b = (next((end.get("node") for end in link.iterfind(tag)), None) for tag in ("from", "to"))
+        if _is_down(node):
+            down_nodes.add(node.get("id"))
+    links = root.findall("topology/links/link")
+    own_as = (None, root.get("ASID"))
+    inside = [link for link in links if all(end.get("as") in own_as for end in link.iterfind("to"))]
+    working = [link for link in inside if not _is_down(link) and down_nodes.isdisjoint(_totem_ends(link))]
+    # A port needs its way back, so a link that is down one way is down both ways.
+    cut = {_totem_ends(link) for link in inside} - {_totem_ends(link) for link in working}
+    working = [link for link in working if _totem_ends(link)[::-1] not in cut]
+    for count, why in ((len(links) - len(inside), "to other ASes"), (len(inside) - len(working), "as down")):
+        if count:
+            warnings.warn(f"{source}: left out {counted(count, 'link')} {why}", InputWarning, stacklevel=2)
+    for link in working:
         in_igp = igp.get(link.get("id"), link)
         attributes = {
             # The toolbox takes the IGP's maximum bandwidth for the capacity, where there is one.
@@ -98,5 +117,14 @@ def parse_totem(root: Element, source: str) -> ParsedTopology:
             f"delay ({units['delay']})": link.findtext("delay"),
             "weight": in_igp.findtext("static/metric"),
         }
-        parsed.add_link(a, b, attributes, f"{source}, link {shown(link.get('id'))}")
+        parsed.add_link(*_totem_ends(link), attributes, f"{source}, link {shown(link.get('id'))}")
     return parsed
+
+
+def _totem_ends(link: Element) -> tuple[str | None, str | None]:
+    a, b = (next((end.get("node") for end in link.iterfind(tag)), None) for tag in ("from", "to"))
+    return a, b
+
+
+def _is_down(element: Element) -> bool:
+    return element.findtext("status", "").strip().upper() == "DOWN"
