@@ -71,7 +71,7 @@ class Job:
     def _run_in_less_memory(self, folder: Path | None, peers: Peers, progress: Progress) -> Outcome:
         window = min(self.window, self.scenario.workload.packets) // 4
         if peers.size > 1 or window < _LEAST_WINDOW:
-            advice = f"set window={self.window // 4}" if window >= _LEAST_WINDOW else "free some of it"
+            advice = f"set window={window}" if window >= _LEAST_WINDOW else "free some of it"
             raise RunError(
                 f"the GPU's memory is full, and no result was written; {advice}, or accelerator=cpu"
             )

@@ -2,12 +2,15 @@
 
 import re
 import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 from readers import wire
 
 from dqn_sim import load_run
+from dqn_sim.commands import report
 
 DAY_NS = 86400 * 10**9
 FILES = {
@@ -132,6 +135,8 @@ SIMULATIONS = [
     ("switch.aqm=red", "switch.buffer:=100kB"),
     ("targets.all.p99=20", "targets.all.p99=20ms"),
     ("record=packets record_nodes=[h0]", "record=hops"),
+    ("irsa.max_sweeps=9", "engine=learned"),
+    ("switch.buffer_unit=packets", "switch.buffer:=100"),
     ("topology=star export.csv=[[s0,h0]] record_nodes=[h0]", "record_nodes:=[s0]"),
 ]
 
@@ -174,6 +179,7 @@ def test_simulating_works_as_its_message_suggests(command, files, line, suggesti
             "write 5% for percent",
             "events=[{at:0,link:[s0,h0],loss:5%}]",
         ),
+        ("a(b)", "as in \"key='a(b)'\"", "out='a(b)'"),
         ("targets.all.loss=5", "such as 0.001 or 0.1%", "targets.all.loss=0.1%"),
         ("switch.model=default@1Gbps", "leave out the @1Gbps", "switch.model=default"),
     ],
@@ -183,6 +189,58 @@ def test_a_value_works_once_it_is_written_as_suggested(command, line, advice, me
     status, _, errors = command(*usual, line)
     assert status == 2 and advice in errors
     assert command(*usual, mended)[0] == 0
+
+
+EXPORT = "train-device-model data=switch data.switch=fifo data.packets=300 export=table.csv"
+
+
+@pytest.mark.parametrize(
+    ("line", "mistake", "advice", "mended"),
+    [
+        (EXPORT, "out=model", "neither out nor --multirun", ""),
+        (EXPORT, "data.rate=0.001", "as in 10Mbps", "data.rate=10Mbps"),
+        (
+            "fit-map link.down --columns=time --order=1",
+            "--interface=0",
+            "--interface and --duplicates are",
+            "",
+        ),
+        ("fit-map web.pcap --order=1", "--time-unit=ms", "is for traces; leave it out", ""),
+        (f"simulate-topology {FLOWS}", "compare=true", "compare=true: TCP", ""),
+    ],
+)
+def test_a_command_works_without_what_it_refuses(command, files, line, mistake, advice, mended):
+    Path("web.pcap").write_bytes(wire.pcap([(at * at * 10**6, wire.FRAME) for at in range(60)]))
+    status, _, errors = command(*line.split(), mistake)
+    assert status == 2 and advice in errors
+    assert command(*line.split(), *mended.split())[0] == 0
+
+
+def test_a_report_is_written_as_its_refusal_suggests(command, capsys):
+    assert (
+        command("simulate-topology", "topology=star", "engine=des", "traffic.packets=300", "out=run")[0] == 0
+    )
+    Path("run/report.html").touch()
+    with pytest.raises(SystemExit):
+        report.main(["run"])
+    assert "choose another --out, or add --overwrite" in capsys.readouterr().err
+    for option in ("--out=other.html", "--overwrite"):
+        report.main(["run", option])
+    assert Path("run/report.html").stat().st_size and Path("other.html").exists()
+
+
+@pytest.mark.parametrize("module", ["gymnasium", "pettingzoo", "perfetto", "numba_cuda"])
+def test_a_suggested_extra_brings_what_is_missing(module):
+    root = Path(__file__).parents[1]
+    source = {"perfetto": "analysis/perfetto.py", "numba_cuda": "placement.py"}.get(
+        module, "envs/__init__.py"
+    )
+    text = (root / "dqn_sim" / source).read_text("utf-8")
+    suggested = re.findall(r"pip install \S+\[([\w-]+)\]", text) or re.findall(r'"(gpu[\w-]*)"', text)
+    extras = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]["optional-dependencies"]
+    assert suggested
+    for extra in suggested:
+        assert module.replace("_", "-") in [Requirement(each).name for each in extras[extra]]
 
 
 def test_the_switch_to_learn_from_is_given_as_suggested(command):

@@ -5,7 +5,7 @@ import re
 import pytest
 from readers import wire
 
-from dqn_sim import InputError, InputWarning, Switch, Tcp, simulate, topology
+from dqn_sim import InputError, InputWarning, RunError, Switch, Tcp, simulate, topology
 from dqn_sim.analysis import Analysis, completion_times, plot_tcp
 from dqn_sim.planning.changes import scenario_of
 from dqn_sim.results import cost
@@ -118,6 +118,27 @@ def test_a_checkpoint_of_other_settings(tmp_path):
     assert train_from_des(tmp_path / "model", Recipe(**tiny, seed=1), resume=False)["training"]["steps"] == 3
 
 
+def test_training_that_diverged_succeeds_at_a_lower_learning_rate(tmp_path, monkeypatch):
+    import torch
+
+    from training import Recipe, train_from_des
+
+    step = torch.optim.AdamW.step
+
+    def unstable(self):
+        """Clipped gradients keep so short a run from diverging by itself."""
+        step(self)
+        [group] = self.param_groups
+        if group["lr"] > 0.1:
+            group["params"][0].data.fill_(float("nan"))
+
+    monkeypatch.setattr(torch.optim.AdamW, "step", unstable)
+    tiny = {"streams": 4, "packets": 200, "steps": 3, "batch_packets": 64}
+    with pytest.raises(RunError, match=r"lower train\.learning_rate"):
+        train_from_des(tmp_path / "model", Recipe(**tiny, learning_rate=1))
+    assert train_from_des(tmp_path / "model", Recipe(**tiny, learning_rate=0.01))["training"]["steps"] == 3
+
+
 def test_a_run_that_does_not_fit_in_memory(monkeypatch, tmp_path):
     monkeypatch.setattr("dqn_sim.results.cost._room", lambda out: 1000 if out is None else 10**9)
     scene = topology.star(), Generated(packets=500)
@@ -223,4 +244,8 @@ def test_planning_works_as_its_messages_suggest():
         highest_load(*scene, **options)
     with pytest.raises(InputError, match=r"write seeds=\[4\]"):
         highest_load(*scene, p99="50us", seed=4, **options)
+    with pytest.raises(InputError, match=r"sweep traffic\.load instead"):
+        highest_load(topology.star(), GeneratedFlows(flows=3, sizes=5000), p99="50us", **options)
+    low, high = (placed(GeneratedFlows(flows=9, load=load)).transfers.start_ps.max() for load in (0.1, 0.2))
+    assert low == pytest.approx(2 * high)
     assert highest_load(*scene, p99="50us", seeds=[4], **options).load

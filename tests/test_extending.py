@@ -25,7 +25,7 @@ from dqn_sim import (
 )  # fmt: skip
 from trafficgen import Generated
 from trafficgen.samples import TBF_EGRESS, TBF_INGRESS
-from training import FEATURES, check_sojourn_network
+from training import FEATURES, Recipe, check_sojourn_network, load_sojourn_model, train_from_des
 from training.captures import match_captures
 from training.captures.table import read_recording
 
@@ -204,10 +204,17 @@ def test_a_device_model_that_overlaps_packets_gets_a_warning():
 
 def test_an_own_network_trains_and_runs_but_its_folder_runs_no_code(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    defined_by(EXAMPLES[2])
+    own = defined_by(EXAMPLES[2])["Gru"]
     assert "'neural': 0" not in capsys.readouterr().out
     with pytest.raises(InputError, match=r"Gru.*load_sojourn_model"):
         simulate(nx.path_graph(3), Generated(packets=9), Switch("wfq", [1, 1], model="models/gru"))
+    with pytest.raises(InputError, match="pass the network of load_sojourn_model"):
+        train_from_des("tuned", init="models/gru", network=own())
+    model = load_sojourn_model("models/gru", own())
+    run = simulate(nx.path_graph(3), Generated(packets=9), Switch("wfq", [1, 1], model=model))
+    assert run.summary["delivered"] == 9
+    recipe = Recipe(streams=4, packets=200, steps=1, batch_packets=64)
+    assert train_from_des("tuned", recipe, network=model.network)["network"]["class"] == "Gru"
 
 
 @pytest.mark.parametrize(

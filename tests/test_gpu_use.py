@@ -1,11 +1,15 @@
 """Choosing a device, running out of its memory, and the command that checks it."""
 
+import re
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from scenes import switch
 
 from benchmarks.speed.stand_in import stand_in_gpu
+from device_models.compiled.forwarding import HOST
 from device_models.gpu import fifo
 from dqn_sim import Switch, compare, job, placement, simulate, topology
 from dqn_sim.commands import check_gpu
@@ -52,7 +56,7 @@ def with_memory_for(monkeypatch, most_packets):
     advance = Estimator.advance
 
     def limited(self, packets, until_ps):
-        if len(packets) > most_packets:
+        if len(packets) > most_packets and self._backend is not HOST:
             raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
         return advance(self, packets, until_ps)
 
@@ -75,6 +79,23 @@ def test_a_gpu_that_is_too_full_gives_one_line(monkeypatch, tmp_path):
     with pytest.raises(RunError, match=r"^the GPU's memory is full.*accelerator=cpu$"):
         simulate(topology.star(), Generated(packets=5000), accelerator="tensor", out=tmp_path / "run")
     assert not list(tmp_path.iterdir())
+    assert simulate(topology.star(), Generated(packets=5000), accelerator="cpu", out=tmp_path / "run").path
+
+
+def test_a_full_gpu_of_one_shard_works_with_the_window_that_is_suggested(monkeypatch):
+    """Ranks cannot start again by themselves. A lone rank stands in for one of two."""
+    in_less_memory, two = job.Job._run_in_less_memory, SimpleNamespace(size=2)
+    monkeypatch.setattr(
+        job.Job,
+        "_run_in_less_memory",
+        lambda self, out, _, progress: in_less_memory(self, out, two, progress),
+    )
+    with_memory_for(monkeypatch, 1500)
+    scene = topology.star(), Generated(packets=5000)
+    with pytest.raises(RunError, match=r"set window=\d+, or accelerator=cpu$") as refusal:
+        simulate(*scene, accelerator="tensor")
+    window = int(re.search(r"window=(\d+)", str(refusal.value))[1])
+    assert simulate(*scene, accelerator="tensor", window=window).summary["delivered"] == 5000
 
 
 def test_the_check_passes_and_notices_a_wrong_kernel(monkeypatch, capsys):

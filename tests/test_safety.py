@@ -8,9 +8,11 @@ import subprocess
 import sys
 import time
 import tomllib
+from importlib.metadata import requires, version
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 from dqn_sim import InputError, InputWarning, load_run, simulate, topology
 from dqn_sim.commands import COMMANDS
@@ -136,7 +138,13 @@ def test_another_antlr_gets_one_line(tmp_path):
     )
     program = [sys.executable, "-c", "import dqn_sim.commands.simulate as command; command.main()"]
     ended = subprocess.run(program, cwd=tmp_path, capture_output=True, text=True)
-    assert ended.returncode == 1 and ended.stderr.count("\n") == 1 and "runtime==4.9.*" in ended.stderr
+    assert ended.returncode == 1 and ended.stderr.count("\n") == 1
+    suggested = Requirement(ended.stderr.split("'")[1])
+    [hydras] = (each for each in map(Requirement, requires("hydra-core")) if each.name == suggested.name)
+    # The tests of the commands run with the installed version, so that is one which works.
+    assert version(suggested.name) in suggested.specifier & hydras.specifier
+    (tmp_path / "antlr4.py").unlink()
+    assert subprocess.run([*program, "--help"], cwd=tmp_path, capture_output=True).returncode == 0
 
 
 def test_every_installed_command_answers_signals():

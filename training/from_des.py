@@ -144,6 +144,8 @@ class _Course:
             return None
         model = replace(self.model, network=self.model.network.cpu().eval())
         if not all(value.isfinite().all() for value in model.tensors().values()):
+            # It holds the same weights, and would keep a run with another rate from starting.
+            self.checkpoint.discard()
             raise RunError("training diverged; lower train.learning_rate")
         sec, held_out = {}, {}
         for done, name in enumerate(WEIGHTED):

@@ -263,6 +263,20 @@ def test_both_sides_in_one_pcapng_file(device, tmp_path):
     assert sojourns_ns(found).tolist() == truth.tolist()
 
 
+def test_sides_that_are_the_wrong_way_round_match_once_swapped(device, match, tmp_path):
+    came, left, truth = device
+    with pytest.raises(InputError, match="swap the two"):
+        match(left, came)
+    assert sojourns_ns(match(came, left)).tolist() == truth.tolist()
+    frames = records(came, lambda _, packet: wire.cooked(packet))
+    frames += records(left, lambda _, packet: wire.cooked(packet, index=3, outgoing=True))
+    (path := tmp_path / "any").write_bytes(wire.pcap(sorted(frames), 276, nano=True))
+    with pytest.raises(InputError, match="swap the two interfaces"):
+        match_captures(path, path, ingress_interface=3, egress_interface=2)
+    found = match_captures(path, path, ingress_interface=2, egress_interface=3)
+    assert sojourns_ns(found).tolist() == truth.tolist()
+
+
 def test_a_vlan_priority_is_offered_and_then_used(device, match):
     came, left, _ = device
     came = changed(came, priority=lambda each: 5 * (each.flow % 2))

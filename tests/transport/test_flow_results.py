@@ -111,6 +111,8 @@ def test_a_load_far_above_a_shapers_rate_gets_a_warning():
             linux.Recording(None, "fifo", 0.02).graph(),
             GeneratedFlows(sizes=1000, flows=30, src="a", dst="b"),
         )
+    paced = GeneratedFlows(sizes=1000, flows=30, src="a", dst="b", rate="5Mbps")
+    assert not simulate(linux.Recording(None, "fifo", 0.02).graph(), paced).summary["warnings"]
 
 
 def test_the_manuals_examples_run(command):
