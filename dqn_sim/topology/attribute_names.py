@@ -59,6 +59,8 @@ def link_advice(name: str, value: Any, missing: Collection[str]) -> str:
         return "; set it on nodes"
     if "reverse" in stem or stem.startswith(("uplink", "downlink", "upstream", "downstream")):
         return "; list the other direction as a link of its own"
+    if stem.startswith(("rtt", "roundtrip")) and "delay" in missing:
+        return "; a delay is one way, so give half of it as delay"
     kind = "rate" if stem in RATES else "delay" if stem in DELAYS else kind_of_quantity(f"{value}{unit}")
     if kind in missing:
         return f' (did you mean "{kind}"?)'

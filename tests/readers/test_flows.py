@@ -241,3 +241,21 @@ def test_long_lived_flows_last_as_long_as_the_others_start():
     flows = generated(topology.star(4), long_lived=2, duration="20ms").workload.transfers
     assert flows.duration_ps.tolist() == [S // 50] * 2 + [0] * (len(flows) - 2)
     assert S // 100 < flows.start_ps.max() < S // 50
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "FLOW_START_MILLISECONDS,FLOW_END_MILLISECONDS,IPV4_SRC_ADDR,IPV4_DST_ADDR,IN_BYTES,IN_PKTS,"
+        "OUT_BYTES,OUT_PKTS",
+        "flowStartMilliseconds,flowEndMilliseconds,sourceIPv4Address,destinationIPv4Address,octetDeltaCount,"
+        "packetDeltaCount,reverseOctetDeltaCount,reversePacketDeltaCount",
+    ],
+)
+def test_records_with_the_field_names_of_netflow_and_ipfix(write, played, header):
+    path = write(
+        f"{header},samplingInterval\n1700000000000,1700000002000,10.0.0.1,10.0.0.2,3000,2,60,1,100\n"
+    )
+    with pytest.warns(InputWarning, match='"samplingInterval" is not used'):
+        packets = [each[:4] for each in played(Trace(path, hosts=HOSTS))]
+    assert packets == [(0, 1500, "h0", "h1"), (0, 60, "h1", "h0"), (2 * S, 1500, "h0", "h1")]

@@ -137,6 +137,7 @@ def test_a_file_that_is_cut_short_is_refused(write, name):
     [
         ("# link(x,y) index type\nAA,BB 1 0\nBB,AA 2 0\n", "holds a name and numbers"),
         ("1000 20\n5000 50\n20000 100\n", "3 separate networks"),
+        ("Nodes 16\nTiers 2\nPodsize 16\n", "2 separate networks"),
         ("0.001 1500\n0.002 1500\n", "is a fraction"),
         ("nodes=3 links=2\n0 1\n1 2\n", "no node's name"),
         ("0 1 2\n1 2\n2 3\n3 0\n", "has 2 cells, where an earlier row has 3"),
@@ -155,3 +156,26 @@ def test_what_only_looks_like_an_edge_list_is_refused(write, text, cause):
 def test_a_row_of_counts_is_no_link(write, counts):
     with pytest.warns(InputWarning, match="may count the nodes and links"):
         assert list(read_topology(write(f"{counts}\n0 1\n1 2\n2 3\n"))) == list("0123")
+
+
+def test_a_zoo_files_speed_counts_where_it_has_no_raw_one(write):
+    link = 'edge [ source 0 target 1 LinkSpeed "2.5" LinkSpeedUnits "G" ]'
+    assert ports(write(f"graph [ node [ id 0 ] node [ id 1 ] {link} ]"))["0 -> 1"][0] == 2.5e9
+
+
+@pytest.mark.parametrize(
+    ("text", "advice", "mended", "port"),
+    [
+        (
+            "src;dst;Mbps\na;b;1.000\n",
+            "if it marks thousands, take it out",
+            "src;dst;Mbps\na;b;1000\n",
+            (1e9, 0),
+        ),
+        ("src,dst,RTT\na,b,20ms\n", "half of it as delay", "src,dst,delay\na,b,10ms\n", (10e9, 10 * MS)),
+    ],
+)
+def test_a_spreadsheet_that_may_mean_something_else_gets_advice(write, text, advice, mended, port):
+    with pytest.warns(InputWarning, match=advice):
+        read_topology(write(text))
+    assert ports(write(mended))["a -> b"] == port

@@ -22,27 +22,32 @@ from trafficgen.packets import Ints
 from trafficgen.units import MAX_PACKET_BYTES
 from trafficgen.units.instants import Instants
 
-#: The headings of nfdump's CSV (1.6 and 1.7) and JSON, of Zeek's conn.log, and of SiLK's rwcut.
+#: The headings of nfdump's CSV (1.6 and 1.7) and JSON, of Zeek's conn.log, of SiLK's rwcut,
+#: and the names of NetFlow 9's and IPFIX's fields.
 _HEADINGS = {
     role: names.split()
     for role, names in {
-        "start": "ts firstseen first tfirst stime starttime start timestamp time",
+        "start": "ts firstseen first tfirst stime starttime start timestamp time flowstart",
         "duration": "td duration dur",
-        "end": "te lastseen last tlast etime endtime end",
-        "src": "sa srcaddr src4addr src6addr idorigh sip srcip src source",
-        "dst": "da dstaddr dst4addr dst6addr idresph dip dstip dst destination",
-        "src_port": "sp srcport idorigp sport",
-        "dst_port": "dp dstport idrespp dport",
-        "protocol": "pr proto protocol pro",
-        "tos": "stos srctos tos",
-        "packets": "ipkt inpackets inpkts origpkts packets pkts",
-        "bytes": "ibyt inbytes origipbytes bytes octets",
+        "end": "te lastseen last tlast etime endtime end flowend",
+        "src": "sa srcaddr src4addr src6addr idorigh sip srcip src source ipv4srcaddr ipv6srcaddr "
+        "sourceipv4address sourceipv6address",
+        "dst": "da dstaddr dst4addr dst6addr idresph dip dstip dst destination ipv4dstaddr ipv6dstaddr "
+        "destinationipv4address destinationipv6address",
+        "src_port": "sp srcport idorigp sport l4srcport sourcetransportport",
+        "dst_port": "dp dstport idrespp dport l4dstport destinationtransportport",
+        "protocol": "pr proto protocol pro protocolidentifier",
+        "tos": "stos srctos tos ipclassofservice",
+        "packets": "ipkt inpackets inpkts origpkts packets pkts packetdeltacount",
+        "bytes": "ibyt inbytes origipbytes bytes octets octetdeltacount",
         "payload": "origbytes",
-        "reply_packets": "opkt outpackets outpkts resppkts",
-        "reply_bytes": "obyt outbytes respipbytes",
+        "reply_packets": "opkt outpackets outpkts resppkts reversepacketdeltacount",
+        "reply_bytes": "obyt outbytes respipbytes reverseoctetdeltacount",
         "reply_payload": "respbytes",
     }.items()
 }
+#: Other headings that bear on how much was sent. They get a warning, where the rest get a note.
+_AMOUNTS = re.compile(r"(?!missedbytes).*(byte|octet|packet|pkt|sampling)")
 #: IPv4, and TCP with timestamps.
 _IP_AND_TCP_BYTES = 52
 _NS_PER_S = 10**9
@@ -129,7 +134,8 @@ class Records:
         used = {at for role in _HEADINGS for at in _positions(table, role)[:1]}
         used |= {*_positions(table, "src"), *_positions(table, "dst")}
         used -= set(_positions(table, "end") if _positions(table, "duration") else ())
-        table.ignore(*(name for at, name in enumerate(table.header or ()) if at not in used))
+        others = (name for at, name in enumerate(table.header or ()) if at not in used)
+        table.ignore(*(name for name in others if not _AMOUNTS.match(plain(name))))
         packets, ip_bytes, payload = (each[kept] for each in counts.values())
         return cls(table, row, start_ns[row], duration_ns[row], packets, ip_bytes, payload, labels)
 

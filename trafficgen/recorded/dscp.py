@@ -53,7 +53,8 @@ def parse_class(name: str, value: object, classes: int) -> int:
 
 def dscp_number(name: object) -> int:
     """The code point with that number or name, or -1."""
-    text = str(name).strip().lower()
+    # pandas writes 46.0 in a column that has an empty cell.
+    text = str(name).strip().lower().removesuffix(".0")
     if re.fullmatch(r"0x0*[0-9a-f]{1,2}", text):
         text = str(int(text, 16))
     point = int(text) if text.isdecimal() and len(text) < 3 else DSCP_NAMES.get(text, -1)

@@ -30,6 +30,9 @@ _TUPLE = ("src_port", "dst_port", "protocol")
 #: Times that start later than this are a clock's, such as seconds since 1970.
 _CLOCK_PS = 100 * 86400 * PS_PER_S
 
+#: With room for a link's headers.
+_LONGEST_IP_FRAME = 2**16 + 100
+
 
 @dataclass(frozen=True, kw_only=True)
 class Trace(Replay):
@@ -155,6 +158,12 @@ class Trace(Replay):
         size = column.sizes(unit)
         if not (unit or column.unit) and look_like_bits(size):
             _warn(table, "sizes were read as bytes, but look like bits; set traffic.size_unit")
+        if np.count_nonzero(size > _LONGEST_IP_FRAME) > len(size) / 2:
+            _warn(
+                table,
+                "most sizes are above that of any IP packet, and each row is sent as one packet; if the rows "
+                "are transfers, set traffic=flows",
+            )
         return size
 
     def _classes(self, table: Table, sites: Sites) -> Ints:

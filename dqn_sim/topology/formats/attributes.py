@@ -112,8 +112,10 @@ class Interpreter:
         names: tuple[str, ...] = RATES
         if "linkspeed" in own and ("linkspeedunits" in own or "linklabel" in own):
             # The Topology Zoo's LinkSpeed is for display, and may be a range.
-            own.take("linkspeed")
+            speed = own.take("linkspeed")
             names = tuple(name for name in RATES if name != "linkspeed")
+            if own.first(names) is None and is_bare(speed) and "linkspeedunits" in own:
+                return {"rate": parse_rate_bps("LinkSpeed", f"{speed}{own.take('linkspeedunits')}")}
         stem = own.first(names)
         if stem is None:
             return {}

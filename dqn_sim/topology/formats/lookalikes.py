@@ -83,11 +83,12 @@ def _mixed_widths(lists: Lists) -> str | None:
 
 
 def _no_network(lists: Lists) -> str | None:
-    """Two columns of numbers, such as a distribution, make links that hardly ever share a node."""
-    if not all(is_bare(cell) for _, cells in lists for cell in cells):
+    """Two columns of numbers, or settings with their values, make links that hardly ever share a node."""
+    if not all(is_bare(cell) for _, cells in lists for cell in cells[1:]):
         return None
     graph = nx.Graph(tuple(cells[:2]) for _, cells in lists)
     parts = nx.number_connected_components(graph)
-    if parts >= 3 and 3 * parts > len(graph):
+    least = 3 if any(is_bare(cells[0]) for _, cells in lists) else 2
+    if parts >= least and 3 * parts > len(graph):
         return f"{lists[0][0]}: the {len(lists):,} rows from here on would make {parts:,} separate networks"
     return None

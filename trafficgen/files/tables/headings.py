@@ -11,7 +11,9 @@ _UNITS = (
 )
 _IN_BRACKETS = re.compile(r"(.+?)\s*[(\[]\s*(?:in )?([^()\[\]]*?)\s*[)\]]")
 _AS_SUFFIX = re.compile(rf"(.+?)(?:[ _/-]+in)?[ _/-]+({_UNITS})", re.IGNORECASE)
-_IN_CAMEL_CASE = re.compile(r"(.+[a-z])([MUN]s|Secs?|Seconds|Bits|Bytes|[KMG]?bps|Km)")
+_IN_CAMEL_CASE = re.compile(
+    r"(.+[a-z])([MUN]s|Secs?|Seconds|(?:Milli|Micro|Nano)seconds|Bits|Bytes|[KMG]?bps|Km)"
+)
 _PAIRS = (
     (
         ("src", "source", "from", "origin", "srcnode", "sourcenode", "fromnode", "sender"),

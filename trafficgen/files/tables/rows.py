@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trafficgen.errors import InputError
+from trafficgen.errors import InputError, InputWarning
 from trafficgen.packets import Ints
 
 MAX_LINE_BYTES = 2**20
@@ -34,6 +35,7 @@ _CLEAR = {
     )
     for mark, other in ((".", ","), (",", "."))
 }
+_DOTTED_THOUSAND = re.compile(r"[1-9]\d{0,2}\.\d{3}( ?[a-zA-Z/]{1,8})?")
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _COMMENT = r'^\s*"?(#|%|//)'
 _SPREADSHEET_ERROR = r'^\s*"?#(N/A|NV|[A-Z/0]+[!?]|#+[,;\t])'
@@ -61,8 +63,17 @@ class Rows:
 
     @cached_property
     def decimal(self) -> str | None:
-        """The decimal mark, if the cells tell it."""
-        return find_decimal_mark(self.cells.flatten()[:50_000].to_pylist())
+        """The decimal mark, if the cells tell it. Warns where a point may separate thousands."""
+        cells = self.cells.flatten()[:50_000].to_pylist()
+        mark = find_decimal_mark(cells)
+        # Spreadsheets write semicolons in the countries where 1.000 is a thousand.
+        if mark is None and self.delimiter == ";":
+            for cell in islice(filter(_DOTTED_THOUSAND.fullmatch, cells), 1):
+                message = (
+                    f'the point in "{cell}" was read as a decimal point; if it marks thousands, take it out'
+                )
+                warnings.warn(f"{self.source}: {message}", InputWarning, stacklevel=3)
+        return mark
 
     def lists(self, count: int | None = None) -> list[tuple[str, list[str]]]:
         """The first `count` rows as their place and their cells, less empty ones at the end."""
