@@ -1,5 +1,6 @@
 """A message that suggests an option is right: the command succeeds once the suggestion is followed."""
 
+import json
 import re
 import shlex
 import tomllib
@@ -9,8 +10,9 @@ import pytest
 from packaging.requirements import Requirement
 from readers import wire
 
-from dqn_sim import load_run
+from dqn_sim import InputError, load_run
 from dqn_sim.commands import report
+from dqn_sim.planning import collect_sweep
 
 DAY_NS = 86400 * 10**9
 FILES = {
@@ -218,6 +220,35 @@ def test_a_command_works_without_what_it_refuses(command, files, line, mistake, 
     assert command(*line.split(), *mended.split())[0] == 0
 
 
+def test_training_goes_on_as_suggested_after_a_full_gpu_and_an_interrupt(command, monkeypatch):
+    import torch
+
+    from training import from_des
+
+    def pick_device(accelerator, *_):
+        if accelerator != "cpu":
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return torch.device("cpu")
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    line = [
+        "train-device-model",
+        "data.streams=4",
+        "data.packets=200",
+        "train.steps=2",
+        "train.batch_packets=64",
+    ]
+    monkeypatch.setattr(from_des, "pick_device", pick_device)
+    assert "set accelerator=cpu" in command(*line)[2]
+    with monkeypatch.context() as patch:
+        patch.setattr(from_des, "fit_sec", interrupt)
+        out = re.search(r"the same command with (out=\S+)", command(*line, "accelerator=cpu")[2])[1]
+    assert command(*line, "accelerator=cpu", out)[0] == 0
+    assert json.loads(Path(out[4:], "card.json").read_text())["training"]["resumed_at_step"] == 2
+
+
 def test_a_report_is_written_as_its_refusal_suggests(command, capsys):
     assert (
         command("simulate-topology", "topology=star", "engine=des", "traffic.packets=300", "out=run")[0] == 0
@@ -294,7 +325,10 @@ def test_a_run_that_is_too_short_says_how_long_to_make_it(command, line, cause):
 def test_a_comma_makes_a_sweep_with_the_flag_that_is_suggested(command):
     line = ["simulate-topology", "seed=1,2", "engine=des", "traffic.packets=500"]
     assert "a sweep needs --multirun" in command(*line)[2]
-    assert command(*line, "--multirun")[0] == 0
+    assert command(*line, "--multirun", "out=sweep")[0] == 0
+    with pytest.raises(InputError, match="give the out of a --multirun"):
+        collect_sweep(next(Path("sweep").glob("*/summary.json")).parent)
+    assert len(collect_sweep("sweep"))
 
 
 def test_a_matlab_function_is_a_map(command):

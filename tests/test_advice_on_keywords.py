@@ -9,7 +9,7 @@ import pytest
 from gymnasium import spaces
 from readers import wire
 
-from dqn_sim import InputError, Red, Switch, Tcp, simulate, topology
+from dqn_sim import DeviceModel, InputError, Red, Switch, Tcp, simulate, topology
 from dqn_sim.analysis import Analysis, export_links
 from dqn_sim.envs import (
     CongestionControlEnv,
@@ -32,6 +32,8 @@ FILES = {
     "costs.intra": "a,+A b,+B 2\nb,+B a,+A 2\n",
     "packets.csv": "time,size\n0,100\n1,100\n",
     "sender.csv": "time,size,srce\n0,100,h0\n",
+    "unquoted.csv": "frame.time_epoch,frame.len,_ws.col.Info\n0,100,a, b\n",
+    "quoted.csv": 'frame.time_epoch,frame.len,_ws.col.Info\n"0","100","a, b"\n',
     "lengths.csv": "time,size,length\n0,100,114\n",
     "flows.csv": "start,size,src,dst\n0,3000,h0,h1\n",
     "jumbo.pcap": wire.pcap([(0, wire.ethernet(wire.ipv4(wire.udp(payload=bytes(3000)))))]),
@@ -46,6 +48,10 @@ FEW = Generated(packets=200)
 WFQ = Switch("wfq", [1, 1])
 LINK = ("s0", "h0")
 POISSON = {"kind": "poisson", "rate": "1Mbps"}
+
+
+class Own(DeviceModel):
+    pass
 
 
 def placing(kind):
@@ -134,6 +140,7 @@ CASES = [
     (Switch, {"priority": 1}, "use wfq, drr or wrr", {"scheduler": "wrr", "weights": [1]}),
     (Switch, {"red": 5}, "such as Red(20_000, 60_000)", {"red": Red(20_000, 60_000)}),
     (Switch, {"red": Red(1000, 2000), "aqm": "codel"}, "choose one", {"red": None}),
+    (Switch, {"model": Own}, "as in model=Own()", {"model": Own()}),
     (Tcp, {"controls": [Reno()]}, 'as in {"mine": Mine()}', {"controls": {"mine": Reno()}}),
     (read, {"path": "slow.csv"}, "set topology.rate_unit", {"rate_unit": "Mbps"}),
     (read, {"path": "slow.csv"}, "set topology.delay_unit", {"delay_unit": "ms"}),
@@ -154,6 +161,7 @@ CASES = [
     (trace, {"path": "packets.csv"}, "traffic.src and traffic.dst", {"src": "h1", "dst": "h2"}),
     (trace, {"path": "sender.csv", "dst": "h1"}, "traffic.columns={src:NAME}", {"columns": {"src": "srce"}}),
     (trace, {"path": "lengths.csv"}, "traffic.columns={size:NAME}", {"columns": {"size": "length"}}),
+    (trace, {"path": "unquoted.csv"}, "tshark: -E quote=d", {"path": "quoted.csv"}),
     (capture, {"path": "jumbo.pcap"}, "set traffic.mtu=1500", {"mtu": 1500}),
     (capture, {"path": "options.pcap", "mtu": 70}, "traffic.mtu=70; raise it", {"mtu": 100}),
     (capture, {"path": "jumbo.pcap", "interface": 3}, "choose from 0", {"interface": 0}),
@@ -202,6 +210,12 @@ CASES = [
     (queueing, {"load": 1}, "raise the rate", {"rate": 16}),
     (queueing, {"switch": WFQ}, "one per class", {"shares": [1, 1]}),
     (queueing, {"shares": [1] * 8, "tolerance": 1e-10}, "raise tolerance", {"tolerance": 0.1}),
+    (
+        World,
+        {"graph": nx.path_graph(2), "duration": 1, "tcp": {"initial_window": 4}},
+        "such as Tcp(initial_window=4)",
+        {"tcp": Tcp(initial_window=4)},
+    ),
     (messaging, {"size": 9}, "need packets=True or tcp", {"packets": True}),
     (messaging, {"value": object(), "packets": True}, "give a size", {"size": 9}),
     (lambda env: env(world_of_two), {"env": SingleAgentEnv}, "use MultiAgentEnv", {"env": MultiAgentEnv}),
@@ -228,8 +242,8 @@ def outcome(function, keywords):
 @pytest.mark.parametrize(("function", "keywords", "advice", "change"), CASES, ids=[each[2] for each in CASES])
 def test_a_call_works_as_its_message_suggests(tmp_path, monkeypatch, function, keywords, advice, change):
     monkeypatch.chdir(tmp_path)
-    if content := FILES.get(keywords.get("path")):
-        Path(keywords["path"]).write_bytes(content.encode() if isinstance(content, str) else content)
+    for name, content in FILES.items():
+        Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
     assert advice in outcome(function, keywords)[1]
     succeeds, said = outcome(function, keywords | change)
     assert succeeds and advice not in said, said
