@@ -13,7 +13,7 @@ from trafficgen.captures.pseudo_headers import (
     wifi_header_bytes,
 )
 from trafficgen.captures.records import Bytes
-from trafficgen.jit import njit
+from trafficgen.jit import kernel
 from trafficgen.packets import Ints
 
 #: The columns of a flow's key. Addresses take two words each, high and low.
@@ -42,7 +42,7 @@ _IPV6_OPTIONS = (0, 43, 60, 135, 139, 140)
 _MAX_LAYERS = 32
 
 
-@njit(cache=True)
+@kernel
 def _first_layer(data: Bytes, at: int, end: int, link_type: int) -> tuple[int, int]:
     """What follows the link's own header, and where."""
     if link_type == ETHERNET:
@@ -69,7 +69,7 @@ def _first_layer(data: Bytes, at: int, end: int, link_type: int) -> tuple[int, i
     return _NOTHING, at
 
 
-@njit(cache=True)
+@kernel
 def _network_layer(data: Bytes, at: int, end: int, link_type: int) -> tuple[int, int, int, int]:
     """The EtherType of what lies under all tags and labels, where it starts, VLAN_PRIORITY and MPLS_CLASS."""
     kind, at = _first_layer(data, at, end, link_type)
@@ -109,7 +109,7 @@ def _network_layer(data: Bytes, at: int, end: int, link_type: int) -> tuple[int,
     return kind & 0xFFFF, min(at, end), vlan_priority, mpls_class
 
 
-@njit(cache=True)
+@kernel
 def _ipv6_payload(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
     """The protocol under the extension headers, where it starts, and the FRAGMENT detail."""
     protocol, fragment = big_endian(data, at + 6, 1), 0
@@ -132,7 +132,7 @@ def _ipv6_payload(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
     return protocol, at, fragment
 
 
-@njit(cache=True)
+@kernel
 def _content(data: Bytes, at: int, end: int, family: int, protocol: int, identity: int) -> int:
     """A hash of `identity` and the first bytes from `at`, less ports and checksum; 0 if there is nothing."""
     is_transport = family >= IPV4 and protocol in (_TCP, _UDP)
@@ -146,7 +146,7 @@ def _content(data: Bytes, at: int, end: int, family: int, protocol: int, identit
     return value
 
 
-@njit(cache=True)
+@kernel
 def dissect(data: Bytes, table: Ints, keys: Ints, details: Ints, head: Bytes, valid: Ints) -> None:
     """Fill `keys` [frames, KEY_WORDS], `details` [DETAILS, frames], `head` [frames, n], `valid` [frames].
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from trafficgen.captures import records
 from trafficgen.captures.records import Bytes
-from trafficgen.jit import njit
+from trafficgen.jit import kernel
 from trafficgen.packets import Ints
 
 ETHERNET, PPP, RAW_IP, WIFI = 1, 9, 101, 105
@@ -40,7 +40,7 @@ _NFLOG_PACKET = 9
 _MAX_NESTING = 4
 
 
-@njit(cache=True)
+@kernel
 def big_endian(data: Bytes, at: int, length: int) -> int:
     value = 0
     for index in range(at, at + length):
@@ -48,7 +48,7 @@ def big_endian(data: Bytes, at: int, length: int) -> int:
     return value
 
 
-@njit(cache=True)
+@kernel
 def _little_endian(data: Bytes, at: int, length: int) -> int:
     value = 0
     for index in range(length):
@@ -56,20 +56,20 @@ def _little_endian(data: Bytes, at: int, length: int) -> int:
     return value
 
 
-@njit(cache=True)
+@kernel
 def _host_order(data: Bytes, at: int, length: int) -> int:
     """A small number in the byte order of the machine that captured: the wrong order makes it larger."""
     return min(big_endian(data, at, length), _little_endian(data, at, length))
 
 
-@njit(cache=True)
+@kernel
 def wifi_header_bytes(data: Bytes, at: int) -> int:
     """Of a data frame."""
     four_addresses, qos, control = data[at + 1] & 3 == 3, data[at] >= 0x80, data[at + 1] >= 0x80
     return 24 + 6 * four_addresses + 2 * qos + 4 * (qos and control)
 
 
-@njit(cache=True)
+@kernel
 def _radiotap_flags(data: Bytes, start: int, end: int) -> int:
     present, at = data[start + 4], start + 8
     while at <= end and data[at - 1] & 0x80:
@@ -80,7 +80,7 @@ def _radiotap_flags(data: Bytes, start: int, end: int) -> int:
     return int(data[at]) if present & 2 and at < end else 0
 
 
-@njit(cache=True)
+@kernel
 def _wifi_padding(data: Bytes, at: int, end: int, size: int, has_checksum: bool) -> int:
     """What a driver put after the 802.11 header, to align the body to 4 bytes."""
     if at + 2 > end:
@@ -91,7 +91,7 @@ def _wifi_padding(data: Bytes, at: int, end: int, size: int, has_checksum: bool)
     return padding if size >= header + padding + 4 * has_checksum else 0
 
 
-@njit(cache=True)
+@kernel
 def _juniper_header(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """Old releases write no header. Where the link's own is left out, a protocol number stands for it."""
     if big_endian(data, at, 3) != _JUNIPER_MAGIC:
@@ -105,7 +105,7 @@ def _juniper_header(data: Bytes, at: int, end: int) -> tuple[int, int]:
     return length + 4, RAW_IP if protocol in _JUNIPER_IP else UNDECODED
 
 
-@njit(cache=True)
+@kernel
 def _plain_header(data: Bytes, at: int, end: int, link_type: int) -> tuple[int, int]:
     """The length of a header that only has to be skipped, and the link type of what follows."""
     held = end - at
@@ -137,20 +137,20 @@ def _plain_header(data: Bytes, at: int, end: int, link_type: int) -> tuple[int, 
     return 0, UNDECODED
 
 
-@njit(cache=True)
+@kernel
 def _skip(frame: Ints, length: int, link_type: int) -> None:
     frame[records.START] = min(frame[records.START] + length, frame[records.END])
     frame[records.SIZE] -= length
     frame[records.LINK_TYPE] = link_type
 
 
-@njit(cache=True)
+@kernel
 def _resize(frame: Ints, change: int) -> None:
     frame[records.SIZE] += change
     frame[records.UNSEEN_BYTES] += change
 
 
-@njit(cache=True)
+@kernel
 def _strip_linux(data: Bytes, frame: Ints) -> None:
     """Linux's "cooked" header stands in place of the link's own, whose length is put back."""
     at = frame[records.START]
@@ -170,7 +170,7 @@ def _strip_linux(data: Bytes, frame: Ints) -> None:
         _resize(frame, _ETHERNET_HEADER)
 
 
-@njit(cache=True)
+@kernel
 def _strip_radiotap(data: Bytes, frame: Ints) -> None:
     at, end = frame[records.START], frame[records.END]
     length = _little_endian(data, at + 2, 2)
@@ -180,7 +180,7 @@ def _strip_radiotap(data: Bytes, frame: Ints) -> None:
         _resize(frame, -_wifi_padding(data, at + length, end, frame[records.SIZE], flags & 0x10 != 0))
 
 
-@njit(cache=True)
+@kernel
 def _strip_erf(data: Bytes, frame: Ints) -> None:
     """An Endace record states the length on the wire, the card's port, and the frames lost before it."""
     at, end = frame[records.START], frame[records.END]
@@ -197,7 +197,7 @@ def _strip_erf(data: Bytes, frame: Ints) -> None:
         frame[records.MISSED] = big_endian(data, at + 12, 2)
 
 
-@njit(cache=True)
+@kernel
 def _strip_nflog(data: Bytes, frame: Ints) -> None:
     """The packet is one of a list of attributes. It is padded, and the firewall's rule may have cut it."""
     at, end = frame[records.START] + 4, frame[records.END]
@@ -213,7 +213,7 @@ def _strip_nflog(data: Bytes, frame: Ints) -> None:
     frame[records.LINK_TYPE] = UNDECODED
 
 
-@njit(cache=True)
+@kernel
 def _ip_length(data: Bytes, at: int, end: int) -> int:
     version = data[at] >> 4 if at + 6 <= end else 0
     if version == 4:
@@ -221,7 +221,7 @@ def _ip_length(data: Bytes, at: int, end: int) -> int:
     return 40 + big_endian(data, at + 4, 2) if version == 6 else 0
 
 
-@njit(cache=True)
+@kernel
 def strip_pseudo_headers(data: Bytes, table: Ints) -> None:
     """Make a table of records describe the frames within. A record that holds none gets a SIZE below 1."""
     for row in range(table.shape[1]):

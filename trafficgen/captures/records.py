@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from trafficgen.errors import InputError
 from trafficgen.files.compression import MAX_PACKETS, CutShortError, pieces
-from trafficgen.jit import njit
+from trafficgen.jit import kernel
 from trafficgen.packets import Ints
 from trafficgen.units import MAX_PACKET_BYTES, PS_PER_S
 
@@ -19,7 +19,8 @@ Bytes = NDArray[np.uint8]
 
 MAX_RECORD_BYTES = MAX_PACKET_BYTES + 2**17
 MAX_INTERFACES = 2**15
-BATCH = 2**15
+#: No power of two, at which a table's rows would all compete for the same lines of the processor's cache.
+BATCH = 33_000
 #: The rows of a batch of records.
 SECONDS, PS, SIZE, INTERFACE, LINK_TYPE, START, END = range(7)
 #: More rows, where a record tells: its direction; the frames that the capture tool missed before it; the
@@ -233,19 +234,19 @@ def _options(body: bytes, at: int, order: str) -> Iterator[tuple[int, bytes]]:
         at += 4 + (length + 3) // 4 * 4
 
 
-@njit(cache=True)
+@kernel
 def _u32(data: Bytes, at: int, big: bool) -> int:
     a, b, c, d = np.int64(data[at]), np.int64(data[at + 1]), np.int64(data[at + 2]), np.int64(data[at + 3])
     return int(a << 24 | b << 16 | c << 8 | d if big else d << 24 | c << 16 | b << 8 | a)
 
 
-@njit(cache=True)
+@kernel
 def _two_u16(data: Bytes, at: int, big: bool) -> tuple[int, int]:
     both = _u32(data, at, big)
     return (both >> 16, both & 0xFFFF) if big else (both & 0xFFFF, both >> 16)
 
 
-@njit(cache=True)
+@kernel
 def _packet_options(data: Bytes, at: int, end: int, big: bool) -> tuple[int, int]:
     """The direction, and the count of missed frames."""
     direction = missed = 0
@@ -263,7 +264,7 @@ def _packet_options(data: Bytes, at: int, end: int, big: bool) -> tuple[int, int
     return direction % 3, missed
 
 
-@njit(cache=True)
+@kernel
 def _scan_pcap(
     data: Bytes, at: int, end: int, out: Ints, counts: Ints, big: bool, tick_ps: int, header: int, link: int
 ) -> tuple[int, int, int]:
@@ -298,7 +299,7 @@ def _scan_pcap(
     return at, count, _MORE
 
 
-@njit(cache=True)
+@kernel
 def _scan_pcapng(
     data: Bytes, at: int, end: int, out: Ints, counts: Ints, big: bool, clocks: Ints, first: int
 ) -> tuple[int, int, int]:
