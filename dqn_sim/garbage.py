@@ -8,7 +8,7 @@ from functools import cache
 def collect_seldom() -> tuple[int, int, int]:
     """Returns the garbage collector's thresholds. At those, a third of start-up and exit is spent in it."""
     thresholds = gc.get_threshold()
-    gc.set_threshold(200_000, 20)
+    gc.set_threshold(1_000_000, 20)
     atexit.register(gc.freeze)
     return thresholds
 

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+from dqn_sim.garbage import collect_seldom
 from trafficgen import interrupts
 
 COMMANDS = ("simulate-topology", "train-device-model", "dqn-models", "fit-map", "dqn-report", "dqn-check-gpu")
@@ -16,3 +17,4 @@ def is_installed_command() -> bool:
 
 if is_installed_command():
     interrupts.exit_on_signals()
+    collect_seldom()

@@ -14,7 +14,6 @@ from typing import Any
 
 from dqn_sim.commands import is_installed_command
 from dqn_sim.garbage import collect_as_before, collect_seldom
-from dqn_sim.placement import is_out_of_gpu_memory
 from trafficgen import interrupts
 from trafficgen.errors import InputError, InputWarning, RunError
 
@@ -61,6 +60,8 @@ def _explain(error: BaseException, signals: list[int]) -> tuple[str, int] | None
         return str(error), 2 if isinstance(error, InputError) else 1
     if isinstance(error, MemoryError):
         return "out of memory; no result was written", 1
+    from dqn_sim.placement import is_out_of_gpu_memory
+
     if is_out_of_gpu_memory(error):
         return "the GPU's memory is full; free some of it, or set accelerator=cpu", 1
     if isinstance(error, OSError):

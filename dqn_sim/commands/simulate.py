@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from dqn_sim.results.run import Run
 
 _SWEEP = "sweep.csv"
+#: What takes longest to import of all that every run needs.
+_NEEDED = ("dqn_sim.simulation", "dqn_sim.commands.display")
 
 
 def main() -> None:
     with reporting():
-        runs, is_sweep = read_command_line("simulate")
+        runs, is_sweep = read_command_line("simulate", _NEEDED)
         if not runs:
             return
         from dqn_sim.commands import display, inputs, questions
