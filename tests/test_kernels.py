@@ -38,7 +38,7 @@ def test_forwarding_equals_the_dense_product():
         rivals = stream[stream[..., PORT] == own[PORT]]
         forward[own[PORT], source, place, sum(tuple(other[:2]) < tuple(own[:2]) for other in rivals)] = 1
     dense, rows = np.einsum("oipq,ipc->oqc", forward, stream), torch.from_numpy(stream.reshape(-1, COLUMNS))
-    for grouped in (group(rows[:0], rows), group_rows(rows[:0].numpy(), rows.numpy(), ports)):
+    for grouped in (group(rows[:0], rows), group_rows(rows.numpy(), ports)):
         assert np.array_equal(grouped, dense[dense[..., PACKET] > 0])
 
 

@@ -97,7 +97,7 @@ class DisciplinePorts(Ports):
         return read_counters(self.memory, self.port_words, self._links)
 
     def _grouped(self, arrivals: Ints) -> Ints:
-        return group_rows(arrivals[:0], arrivals, len(self.port_words))
+        return group_rows(arrivals, len(self.port_words))
 
     def _run(self, arrivals: Ints, until_ps: int) -> Served:
         batch, memory = self.batch, self.memory

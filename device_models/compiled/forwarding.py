@@ -40,13 +40,9 @@ def time_order(arrivals: Ints) -> Ints:
     return arrival_order(ints(arrivals), 0)[0]
 
 
-def group_rows(carried: Ints, arrivals: Ints, ports: int) -> Ints:
-    """One stream by port: first its `carried` rows, which are by port already, then `arrivals` by time and
-    id."""
-    arrivals = ints(arrivals)
-    rows = np.empty((len(carried) + len(arrivals), COLUMNS), np.int64)
-    _group(ints(carried), arrivals, arrival_order(arrivals, ports)[0], rows)
-    return rows
+def group_rows(arrivals: Ints, ports: int) -> Ints:
+    """The stream by port, time and packet id."""
+    return arrivals.take(arrival_order(ints(arrivals), ports)[0], axis=0)
 
 
 def cross_links(served: Served, wiring: Wiring, until_ps: int) -> Crossed:
@@ -59,10 +55,12 @@ def cross_links(served: Served, wiring: Wiring, until_ps: int) -> Crossed:
 
 
 def partition(rows: Ints, bucket_of_port: Ints, buckets: int, until_ps: int) -> dict[int, Ints]:
-    partitioned, first = np.empty((len(rows), COLUMNS), np.int64), np.zeros(buckets + 3, np.int64)
-    _partition(
-        ints(rows), bucket_of_port, buckets, until_ps, np.empty(len(rows), np.int64), partitioned, first
-    )
+    bucket, first = np.empty(len(rows), np.int64), np.zeros(buckets + 3, np.int64)
+    _count_buckets(rows := ints(rows), bucket_of_port, buckets, until_ps, bucket, first)
+    if len(rows) and first[bucket[0] + 2] == len(rows):
+        return {int(bucket[0]): rows}
+    partitioned = np.empty_like(rows)
+    _partition(rows, bucket, partitioned, first)
     edges = first.tolist()
     return {
         bucket: partitioned[edges[bucket] : edges[bucket + 1]]
@@ -135,30 +133,27 @@ def _arrival_order(arrivals: Ints, by_port: int, ends: Ints, times: Ints, order:
         ends[own] += 1
     first = 0
     for end in ends:
-        if end == first:
-            continue
-        side = _merge_runs(times, order, edges, first, end)
-        tied = first
-        for i in range(first + 1, end + 1):
-            order[0, i - 1] = order[side, i - 1]
-            if i == end or times[side, i] != times[side, tied]:
-                if i - tied > 1:
-                    _sort_ties(arrivals, order[0, tied:i])
-                tied = i
+        if end > first:
+            sort_by_time(arrivals, times, order, edges, first, end)
         first = end
 
 
-@kernel
-def _group(carried: Ints, arrivals: Ints, order: Ints, rows: Ints) -> None:
-    old = 0
-    for new in range(len(arrivals) + 1):
-        while old < len(carried) and (
-            new == len(arrivals) or carried[old, PORT] <= arrivals[order[new], PORT]
-        ):
-            copy_row(carried, old, rows, old + new)
-            old += 1
-        if new < len(arrivals):
-            copy_row(arrivals, order[new], rows, old + new)
+@step
+def sort_by_time(arrivals: Ints, times: Ints, order: Ints, edges: Ints, first: int, end: int) -> None:
+    """Sort `times[0, first:end]` and `order` with it, ties by packet id. The second rows are work space."""
+    side = _merge_runs(times, order, edges, first, end)
+    time, row, has_ties = times[0, first:end], order[0, first:end], False
+    if side:
+        for i in range(end - first):
+            time[i], row[i] = times[1, np.uint64(first + i)], order[1, np.uint64(first + i)]
+    for i in range(1, end - first):
+        has_ties |= time[np.uint64(i)] == time[np.uint64(i - 1)]
+    tied = 0
+    for i in range(1, end - first + 1 if has_ties else 0):
+        if i == end - first or time[i] != time[tied]:
+            if i - tied > 1:
+                _sort_ties(arrivals, row[tied:i])
+            tied = i
 
 
 @step
@@ -211,19 +206,17 @@ def _cross_links(
 
 
 @kernel
-def _partition(
-    rows: Ints,
-    bucket_of_port: Ints,
-    buckets: int,
-    until_ps: int,
-    bucket: Ints,
-    partitioned: Ints,
-    first: Ints,
+def _count_buckets(
+    rows: Ints, bucket_of_port: Ints, buckets: int, until_ps: int, bucket: Ints, first: Ints
 ) -> None:
     """Counts go two places up in `first`, so that filling each bucket leaves its start in its own place."""
     for row in range(len(rows)):
         bucket[row] = bucket_of_port[np.uint64(rows[row, PORT])] if rows[row, TIME] < until_ps else buckets
         first[np.uint64(bucket[row] + 2)] += 1
+
+
+@kernel
+def _partition(rows: Ints, bucket: Ints, partitioned: Ints, first: Ints) -> None:
     for each in range(1, len(first)):
         first[each] += first[each - 1]
     for row in range(len(rows)):

@@ -1,18 +1,19 @@
 """WFQ, DRR and WRR ports inside cycles: the sojourn model, asked as decisions fall due.
 
 In a cycle a port's later arrivals depend on its own decisions, so it cannot wait for a busy period to end.
-But
-a real scheduler decides from the past alone. So the model is given the period so far, as if no more were to
-come. Its order stands as a plan until a class is led by a packet that the plan does not hold.
+But a real scheduler decides from the past alone. So the model is given the period so far, as if no more were
+to come. Its order stands as a plan until a class is led by a packet that the plan does not hold. Under WFQ
+it is asked only where a `RunningFluid` leaves the choice open.
 """
 
 import numpy as np
 
 from device_models.compiled.refining import PeriodSolver
+from device_models.compiled.running_fluid import UNCERTAIN, RunningFluid
 from device_models.disciplines.contract import Discipline, Packet
 from device_models.disciplines.queue import Queue
 from device_models.sojourn.card import context_packets
-from device_models.switch import Switch
+from device_models.switch import WFQ, Switch
 from trafficgen.packets import Ints
 
 #: A plan holds at most this many of each class's waiting packets.
@@ -28,6 +29,7 @@ def solver_capacity(switch: Switch) -> int:
 class PlannedScheduler(Discipline):
     queues: list[Queue]
     solver: PeriodSolver
+    fluid: RunningFluid | None
     scheduler: int
     weights: list[float]
     quantum: int
@@ -42,6 +44,9 @@ class PlannedScheduler(Discipline):
     def __init__(self, switch: Switch, solver: PeriodSolver) -> None:
         self.queues, self.solver = [Queue() for _ in switch.weights], solver
         self.scheduler, self.weights, self.quantum = switch.kind, list(switch.weights), switch.quantum
+        self.fluid = None
+        if switch.kind == WFQ and solver.starts_from_finish and solver.certain_margin < np.inf:
+            self.fluid = RunningFluid(switch.weights, solver.certain_margin)
         history = np.zeros((3, 2 * context_packets(switch)), np.int64)
         self.sent_arrival_ps, self.sent_size, self.sent_cls = history
 
@@ -50,16 +55,25 @@ class PlannedScheduler(Discipline):
             self.sent, self.first_start_ps = 0, now_ps
         packet.tag = _UNPLANNED
         self.queues[packet.cls].append(packet)
+        if self.fluid is not None:
+            if self.port.is_idle:
+                self.fluid.begin(now_ps)
+            self.fluid.arrive(now_ps, self.port.transmit_ps(packet.size), packet.cls)
 
     def dequeue(self, now_ps: int) -> Packet | None:
         queue = self._first_in_plan()
-        assert queue.head is not None
-        if queue.head.tag == _UNPLANNED and queue.packets < self.port.packets:
-            self.plan()
-            queue = self._first_in_plan()
+        if queue.packets < self.port.packets:
+            cls = UNCERTAIN if self.fluid is None else self.fluid.certain_class(now_ps)
+            if cls != UNCERTAIN:
+                queue = self.queues[cls]
+            elif queue.head is not None and queue.head.tag == _UNPLANNED:
+                self.plan()
+                queue = self._first_in_plan()
         packet = queue.popleft()
         assert packet is not None
         self._remember(packet)
+        if self.fluid is not None:
+            self.fluid.send(packet.cls)
         return packet
 
     def _first_in_plan(self) -> Queue:

@@ -3,6 +3,8 @@
 None of them orders packets: they are bounds, and a fluid that shares the port by weight.
 """
 
+import math
+
 from device_models.sojourn.constants import CRUMB_PS, PASSES
 from device_models.switch import DRR, WRR
 from trafficgen.jit import step
@@ -13,8 +15,11 @@ from trafficgen.units import MAX_CLASSES
 UNIT, LOWER, UPPER, FLUID_START, FLUID_FINISH, SHARE, COST, SCALE = range(8)
 PRIORS = 8
 #: The rows of the scratch table, which has a column for each class. There is a _BACKLOG for each pass.
-_WEIGHT, _PER_WEIGHT, _WORK, _COUNT, _SEEN, _ACTIVE, _HAD, _BEHIND, _BACKLOG = range(9)
+_WEIGHT, _PER_WEIGHT, _WORK, _COUNT, _SEEN, _ACTIVE, _HAD, _BEHIND, CLOCK, _BACKLOG = range(10)
 SCRATCH_ROWS = _BACKLOG + PASSES
+#: The row CLOCK instead says how far the fluid has got: its time, the work and the weight that have arrived,
+#: the next packet to arrive, and the next to leave a FIFO port, with the time at which it does.
+NOW, _ARRIVED, _SEEN_WEIGHT, NEXT_ARRIVAL, NEXT_DEPARTURE, _DEPARTURE_PS = range(6)
 
 
 @step
@@ -44,7 +49,11 @@ def period_priors(
             present += scratch[_WEIGHT, c]
             _bounds(arrival, transmit, cls, following, head, end, heads[c], priors)
         scratch[_WORK, c] = 0
-    _fluid(arrival, transmit, cls, following, head, end, classes, heads, scratch, priors)
+    scratch[CLOCK, NEXT_ARRIVAL] = scratch[CLOCK, NEXT_DEPARTURE] = head
+    scratch[CLOCK, _DEPARTURE_PS], finish = transmit[head], priors[FLUID_FINISH]
+    run_fluid(
+        arrival, transmit, cls, following, arrival[head], end, classes, heads, scratch, finish, math.inf
+    )
     turn_ps = quantum_ps if scheduler == DRR else 1.0 * (scheduler == WRR)
     for i in range(head, end):
         c, weight = cls[i], scratch[_WEIGHT, cls[i]]
@@ -74,16 +83,39 @@ def _bounds(
 
 
 @step
-def _fluid(
-    arrival: Ints, transmit: Ints, cls: Ints, following: Ints, head: int, end: int, classes: int,
-    next_packet: Ints, state: Floats, priors: Floats,
+def largest_scale(mean_ps: float, share: float) -> float:
+    """That a packet can have under WFQ, whatever its bounds."""
+    return mean_ps + 0.25 * mean_ps / share
+
+
+@step
+def start_fluid(state: Floats, weights: Floats, classes: int, first_transmit_ps: int) -> None:
+    """Set up a scratch table for `run_fluid` under WFQ, for a period whose first packet has the number 0."""
+    for row in range(SCRATCH_ROWS):
+        for column in range(MAX_CLASSES):
+            state[row, column] = 0
+    for c in range(classes):
+        state[_WEIGHT, c], state[_PER_WEIGHT, c] = weights[c], 1 / weights[c]
+    state[CLOCK, _DEPARTURE_PS] = first_transmit_ps
+
+
+@step
+def run_fluid(
+    arrival: Ints, transmit: Ints, cls: Ints, following: Ints, origin: int, end: int, classes: int,
+    next_packet: Ints, state: Floats, finish: Floats, until_ps: float,
 ) -> None:  # fmt: skip
-    """The fluid moves in steps, which end at arrivals and at FIFO's departures."""
-    origin, now, arrived, i, j, sent = arrival[head], 0.0, 0.0, head, head, transmit[head]
-    seen_weight, last = 0.0, _BACKLOG + PASSES - 1
+    """The fluid moves in steps, which end at arrivals and at FIFO's departures. Take those up to `until_ps`.
+
+    Times count from `origin`. `next_packet` is each class's first that has no `finish` yet.
+    """
+    clock, last = state[CLOCK], _BACKLOG + PASSES - 1
+    now, arrived, seen_weight = clock[NOW], clock[_ARRIVED], clock[_SEEN_WEIGHT]
+    i, j, sent = int(clock[NEXT_ARRIVAL]), int(clock[NEXT_DEPARTURE]), int(clock[_DEPARTURE_PS])
     while j < end:
         arrives = i < end and arrival[i] - origin < sent
         then = float(arrival[i] - origin if arrives else sent)
+        if then > until_ps:
+            break
         span = then - now
         if span > 0:
             _drain(state, classes, span, seen_weight, arrived - then)
@@ -92,7 +124,7 @@ def _fluid(
                 while (next_packet[c] < i) & (state[last, c] <= state[_BEHIND, c] + CRUMB_PS):
                     packet, had = next_packet[c], state[_HAD, c]
                     part = (had - state[_BEHIND, c]) / max(had - state[last, c], 1e-9)
-                    priors[FLUID_FINISH, packet] = now + span * state[_ACTIVE, c] * min(1.0, part)
+                    finish[packet] = now + span * state[_ACTIVE, c] * min(1.0, part)
                     next_packet[c] = following[packet]
                     state[_BEHIND, c] -= transmit[min(next_packet[c], end - 1)] * (next_packet[c] < i)
         now = then
@@ -107,6 +139,8 @@ def _fluid(
         else:
             j += 1
             sent += transmit[min(j, end - 1)]
+    clock[NOW], clock[_ARRIVED], clock[_SEEN_WEIGHT] = now, arrived, seen_weight
+    clock[NEXT_ARRIVAL], clock[NEXT_DEPARTURE], clock[_DEPARTURE_PS] = i, j, sent
 
 
 @step

@@ -1,167 +1,132 @@
-"""WFQ, DRR and WRR ports outside cycles: the sojourn model orders each busy period once it is over."""
+"""A WFQ, DRR or WRR port outside cycles: the sojourn model orders each busy period once it is over.
 
-from collections.abc import Mapping
-from typing import Any
+A period that is not over is carried whole to the next window, as long as the lookahead limit allows. Beyond
+that it is ordered as far as it is known, and its last packets are carried as context.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from device_models.batched.stream import (
-    CLASS,
-    COLUMNS,
-    MARK,
-    NEVER,
-    PORT,
-    SIZE,
-    TIME,
-    LookaheadLimit,
-    Ports,
-    Served,
-)
-from device_models.compiled.forwarding import copy_row, group_rows
-from device_models.compiled.model import CompiledModel
-from device_models.compiled.refining import PeriodSolver, set_capacity
-from device_models.sojourn.card import context_packets
-from device_models.structs import Memory, at, word_of
-from device_models.switch import Switch
-from trafficgen.jit import kernel, step
-from trafficgen.packets import Floats, Ints
+from device_models.batched.stream import NEVER
+from device_models.compiled.refining import PeriodSolver
+from trafficgen.jit import step
+from trafficgen.packets import Ints
 from trafficgen.units import MAX_CLASSES
 
 #: `floor_ps` is when the first of the port's carried packets started. Nothing starts earlier.
-_PORT = np.dtype(
-    [("scheduler", "i8"), ("context", "i8"), ("floor_ps", "i8"), ("rate_bps", "f8"), ("quantum_ps", "f8")]
-)
+WEIGHTED_PORT = [
+    ("scheduler", "i8"),
+    ("context", "i8"),
+    ("floor_ps", "i8"),
+    ("quantum_ps", "f8"),
+    ("weights", "f8", (MAX_CLASSES,)),
+]
+#: Unsigned indices spare numba its test for negative ones.
+_index: Any = np.uint64
 
 
-class WeightedPorts(Ports):
-    """Only `advance` is offered. A period that is not over is carried whole, as long as `lookahead` allows.
+class PortWork(NamedTuple):
+    """One port's packets in one window. `served` and `carried` list them by their places in the first
+    four."""
 
-    Beyond that it is ordered as far as it is known, and its last packets are carried as context, with
-    -1 - start in MARK.
-    """
-
-    def __init__(
-        self, ports: Mapping[Switch, Ints], model: CompiledModel, rate_bps: Floats, lookahead: LookaheadLimit
-    ) -> None:
-        self._ports, self._weights = np.zeros(len(rate_bps), _PORT), np.ones((len(rate_bps), MAX_CLASSES))
-        self._ports["rate_bps"] = rate_bps
-        for switch, own in ports.items():
-            self._ports["scheduler"][own], self._ports["context"][own] = switch.kind, context_packets(switch)
-            self._ports["quantum_ps"][own] = switch.quantum * 8e12 / rate_bps[own]
-            self._weights[own, : len(switch.weights)] = switch.weights
-        self._memory, self._lookahead, self._carried = Memory(), lookahead, np.zeros((0, COLUMNS), np.int64)
-        self.solver = self._memory.add(model.solver(1024))
-
-    def advance(self, arrivals: Ints, until_ps: int) -> Served:
-        rows = group_rows(self._carried, arrivals, len(self._ports))
-        # Only what is used of this is ever touched.
-        if len(rows) > len(self.solver.order):
-            set_capacity(self.solver, 2 * len(rows))
-        times, carried = np.empty((2, len(rows)), np.int64), np.empty_like(rows)
-        count, self._lookahead.held_ps = _serve(
-            self._memory.words, word_of(self.solver), self._ports, self._weights, rows, until_ps,
-            self._lookahead.oldest_ps, times[0], times[1], carried,
-        )  # fmt: skip
-        self._carried = carried[:count].copy()
-        return Served(rows, times[0], times[1])
-
-
-@kernel
-def _serve(
-    words: Ints, solver_word: int, ports: Any, weights: Floats, rows: Ints, until_ps: int, oldest_ps: int,
-    departure_ps: Ints, start_ps: Ints, carried: Ints,
-) -> tuple[int, int]:  # fmt: skip
-    """Returns how many rows are carried, and when the earliest period that is waited for began."""
-    solver, head, count, held_ps = at(PeriodSolver, words, solver_word), 0, 0, NEVER
-    while head < len(rows):
-        index = rows[head, PORT]
-        port = ports[index]
-        since_ps = max(rows[head, TIME], port.floor_ps)
-        port.floor_ps = 0
-        end, is_contested = _fifo_period(rows, head, since_ps, port.rate_bps, departure_ps, start_ps)
-        is_open = departure_ps[end - 1] >= until_ps
-        if is_open and since_ps >= oldest_ps and rows[head, MARK] >= 0:
-            held_ps = min(held_ps, since_ps)
-            for row in range(head, end):
-                copy_row(rows, row, carried, count)
-                count, start_ps[row] = count + 1, NEVER
-            head = end
-            continue
-        if is_contested:
-            _reorder(solver, port, weights[index], rows, head, end, departure_ps, start_ps)
-        if is_open:
-            count = _carry_context(port, rows, head, end, departure_ps, start_ps, until_ps, carried, count)
-        if rows[head, MARK] < 0:
-            for row in range(head, end):
-                if rows[row, MARK] < 0:
-                    start_ps[row] = NEVER
-        head = end
-    return count, held_ps
+    #: In order of arrival. `mark` is -1 - start for a packet that is only context, and otherwise 0 or more.
+    arrival_ps: Ints
+    transmit_ps: Ints
+    cls: Ints
+    mark: Ints
+    #: Those whose outcome is final, in the order in which they leave; and when they do.
+    served: Ints
+    departure_ps: Ints
+    #: Those that must be offered again, with the `mark` that they now have.
+    carried: Ints
 
 
 @step
-def _fifo_period(
-    rows: Ints, head: int, since_ps: int, rate_bps: float, departure_ps: Ints, start_ps: Ints
-) -> tuple[int, bool]:
+def serve_weighted(
+    solver: PeriodSolver, port: Any, work: PortWork, count: int, known_ps: int, oldest_ps: int
+) -> tuple[int, int, int]:
+    """Of `count` packets, which are all that arrive before `known_ps`. See `LookaheadLimit`.
+
+    Returns how many are served, how many are carried, and when the period that is waited for began.
+    """
+    order, departure_ps, mark, floor_ps = work.served, work.departure_ps, work.mark, port.floor_ps
+    head = served = carried = port.floor_ps = 0
+    for each in range(MAX_CLASSES):
+        solver.weights[each] = port.weights[each]
+    while head < count:
+        since_ps = max(work.arrival_ps[_index(head)], floor_ps)
+        end, is_contested = _fifo_period(work, head, count, since_ps)
+        is_open, has_context = departure_ps[_index(end - 1)] >= known_ps, mark[_index(head)] < 0
+        if is_open and since_ps >= oldest_ps and not has_context:
+            for i in range(head, end):
+                work.carried[i - head] = i
+            return served, end - head, since_ps
+        if is_contested:
+            _reorder(solver, port, work, head, end, since_ps)
+        if is_open:
+            port.floor_ps = _context_start(port.context, head, end, since_ps, departure_ps, known_ps)
+        start_ps = since_ps
+        if served == head and not (is_open or has_context):
+            head = served = end
+        for place in range(head, end):
+            i, left_ps = order[place], departure_ps[place]
+            if start_ps < known_ps and mark[i] >= 0:
+                order[served], departure_ps[served], served = i, left_ps, served + 1
+            if is_open and start_ps >= port.floor_ps:
+                mark[i] = -1 - start_ps if start_ps < known_ps else 0
+                work.carried[carried], carried = i, carried + 1
+            start_ps = left_ps
+        head = end
+    return served, carried, NEVER
+
+
+@step
+def _fifo_period(work: PortWork, head: int, count: int, since_ps: int) -> tuple[int, bool]:
     """Serve one busy period in order of arrival. Returns its end, and whether two classes ever wait together.
 
     Every work-conserving scheduler has the same busy periods, and acts as FIFO where no two do.
     """
-    row, free_ps, is_contested = head, since_ps, False
+    i, one, free_ps, is_contested = _index(head), _index(1), since_ps, False
     while True:
-        start_ps[row], free_ps = free_ps, free_ps + int(rows[row, SIZE] * 8e12 / rate_bps + 0.5)
-        departure_ps[row] = free_ps
-        row += 1
-        if row == len(rows) or rows[row, PORT] != rows[head, PORT] or rows[row, TIME] >= free_ps:
-            return row, is_contested
-        waits = max(rows[row, TIME], since_ps) < start_ps[row - 1]
-        is_contested |= waits & (rows[row, CLASS] != rows[row - 1, CLASS])
+        start_ps, free_ps = free_ps, free_ps + work.transmit_ps[i]
+        work.served[i], work.departure_ps[i] = i, free_ps
+        i += one
+        if i == _index(count) or work.arrival_ps[i] >= free_ps:
+            return np.int64(i), is_contested  # type: ignore[return-value]
+        waits = max(work.arrival_ps[i], since_ps) < start_ps
+        is_contested |= waits & (work.cls[i] != work.cls[i - one])
 
 
 @step
-def _reorder(
-    solver: PeriodSolver, port: Any, weights: Floats, rows: Ints, head: int, end: int, departure_ps: Ints,
-    start_ps: Ints,
-) -> None:  # fmt: skip
+def _reorder(solver: PeriodSolver, port: Any, work: PortWork, head: int, end: int, since_ps: int) -> None:
+    """From FIFO's order and departures to the model's."""
     arrival, transmit, cls, pinned = solver.arrival, solver.transmit, solver.cls, solver.pinned
-    clock_ps, end_ps = start_ps[head], departure_ps[end - 1]
+    end_ps = work.departure_ps[end - 1]
     for i in range(end - head):
-        row = head + i
-        arrival[i], transmit[i] = max(rows[row, TIME] - clock_ps, 0), departure_ps[row] - start_ps[row]
-        cls[i], pinned[i] = rows[row, CLASS], -1 - rows[row, MARK] - end_ps if rows[row, MARK] < 0 else 0
-    for each in range(MAX_CLASSES):
-        solver.weights[each] = weights[each]
+        own = _index(head + i)
+        arrival[i], transmit[i] = max(work.arrival_ps[own] - since_ps, 0), work.transmit_ps[own]
+        cls[i], pinned[i] = work.cls[own], -1 - work.mark[own] - end_ps if work.mark[own] < 0 else 0
     solver.solve(end - head, port.scheduler, port.quantum_ps)
-    order = solver.order
+    left_ps, order = since_ps, solver.order
     for place in range(end - head):
-        start_ps[head + order[place]], clock_ps = clock_ps, clock_ps + transmit[order[place]]
-        departure_ps[head + order[place]] = clock_ps
+        left_ps += transmit[_index(order[place])]
+        work.served[_index(head + place)] = head + order[place]
+        work.departure_ps[_index(head + place)] = left_ps
 
 
 @step
-def _carry_context(
-    port: Any, rows: Ints, head: int, end: int, departure_ps: Ints, start_ps: Ints, until_ps: int,
-    carried: Ints, count: int,
-) -> int:  # fmt: skip
-    """Carry those that wait, and those sent back to about `port.context` packets ago; the first sent
-    leads."""
-    from_ps, work_ps, now_ps = start_ps[head], 0, 0
-    for row in range(head, end):
-        work_ps += departure_ps[row] - start_ps[row]
-        if start_ps[row] < until_ps:
-            now_ps = max(now_ps, start_ps[row])
+def _context_start(
+    context: int, head: int, end: int, since_ps: int, departure_ps: Ints, known_ps: int
+) -> int:
+    """The start of the first packet to carry of a period that goes on: about `context` packets ago."""
+    now_ps = since_ps
+    for place in range(head, end - 1):
+        if departure_ps[place] < known_ps:
+            now_ps = departure_ps[place]
     # The context is cut in jumps, so that the priors stay the same from one call to the next.
-    span_ps = port.context * (work_ps // (end - head))
-    if now_ps - from_ps > 2 * span_ps:
-        from_ps = now_ps - span_ps
-    lead, port.floor_ps = head, NEVER
-    for row in range(head, end):
-        if from_ps <= start_ps[row] < port.floor_ps:
-            lead, port.floor_ps = row, start_ps[row]
-    for place in range(head - 1, end):
-        row = lead if place < head else place
-        if start_ps[row] >= from_ps and place != lead:
-            copy_row(rows, row, carried, count)
-            carried[count, MARK] = -1 - start_ps[row] if start_ps[row] < until_ps else 0
-            count += 1
-    return count
+    span_ps = context * ((departure_ps[end - 1] - since_ps) // (end - head))
+    start_ps, place = since_ps, head
+    while now_ps - since_ps > 2 * span_ps and start_ps < now_ps - span_ps:
+        start_ps, place = departure_ps[place], place + 1
+    return start_ps

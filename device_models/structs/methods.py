@@ -5,6 +5,7 @@ from types import FunctionType
 from typing import Any
 
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 from device_models.structs.layout import annotated_kinds, members_of, virtuals_of
 from device_models.structs.numba_types import Reference, is_ours, numba_type
@@ -54,6 +55,8 @@ def compiled_method(cls: type, name: str, arguments: tuple[Any, ...] = ()) -> An
     return dispatcher.overloads[tuple(argument_types)]
 
 
+# Two threads must not each make a table, or the one that is not kept would be freed while in use.
+@global_compiler_lock
 @cache
 def method_table(cls: type) -> Ints:
     """The addresses of a class's virtual methods, which are now compiled or loaded from the cache."""

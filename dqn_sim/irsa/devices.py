@@ -10,7 +10,6 @@ from device_models.batched.adapter import DisciplinePorts
 from device_models.batched.stream import Converted, LookaheadLimit, Ports
 from device_models.compiled.forwarding import HOST
 from device_models.compiled.model import CompiledModel
-from device_models.compiled.weighted import WeightedPorts
 from device_models.library import is_measured, load_compiled
 from device_models.switch import FIFO, SP, Switch
 from dqn_sim.routing import Routes
@@ -55,8 +54,8 @@ class Devices:
         self.has_discipline = ~self.is_predicted & (self.method != OWN_MODEL)
         #: whether it can be swept in fixed shapes on a device;
         self.takes_padding = np.zeros(network.ports, bool)
-        #: and whether, outside cycles, one fused pass can serve and forward its packets.
-        self.is_express = self.method == FIFO_SCAN
+        #: and whether, outside cycles, it takes the short way of `compiled.express`.
+        self.is_express = (self.method == FIFO_SCAN) | ((self.method == SOJOURN_MODEL) & is_compiled)
 
     def prepared(self, model: Any) -> Any:
         """A BiLSTM that is in memory runs compiled, like one from a folder."""
@@ -83,10 +82,6 @@ class Devices:
             tensors = self._tensor_devices
             return Converted(
                 tensors.ports(own, routes, lookahead), tensors.backend.from_host, tensors.backend.to_host
-            )
-        if lookahead and self.method[own[0]] == SOJOURN_MODEL:
-            return WeightedPorts(
-                self._by_switch(own), self.model_of(own[0]), self.network.rate_bps, lookahead
             )
         # On a CPU, strict priority's discipline is faster than its scan.
         return self.disciplines(own, routes)

@@ -5,12 +5,12 @@ from collections import defaultdict, deque
 import numpy as np
 
 from device_models.assembly import COUNTERS
-from device_models.batched.stream import COLUMNS, ECN_BITS, Array, Wiring
-from device_models.compiled.express import Express
+from device_models.batched.stream import COLUMNS, ECN_BITS, Array, LookaheadLimit, Wiring
 from device_models.compiled.forwarding import new_rows
 from dqn_sim.engine import Convergence, Irsa, Records
 from dqn_sim.garbage import reuse_freed_memory
 from dqn_sim.irsa.devices import Devices
+from dqn_sim.irsa.express import Express
 from dqn_sim.irsa.ledger import Ledger
 from dqn_sim.irsa.stages import Plan, Stage
 from dqn_sim.irsa.threads import side_by_side, single_threaded_torch, thread_count
@@ -60,17 +60,21 @@ class Estimator:
         )
         self._threads = thread_count(devices.device_type)
         plan = Plan(devices, routes, owner, self._peers.rank, self._threads)
-        is_own = plan.owner == self._peers.rank
+        is_own = plan.is_own
         #: Per cursor.
         self._is_here = is_own[routes.table]
         self._hops_per_packet = 1.2 * plan.flows.sum() / len(routes.first)
         self._first_rank, self._late = plan.lanes, plan.lanes + self._peers.size
         self._bucket = self._backend.from_host(np.where(is_own, plan.lane, self._first_rank + plan.owner))
-        if plan.is_express.any():
-            self._express = Express(network.rate_bps, self._wiring, self._bucket, self._late)
-        self._stages = plan.stages(self._wiring, self._peers, irsa or Irsa(), self.convergence)
+        self._express = Express(devices, routes, self._threads) if plan.is_express.any() else None
+        self._stages = plan.stages(self._express, self._wiring, self._peers, irsa or Irsa(), self.convergence)
+        self._is_one_lane = (
+            len(self._stages) == 1 and plan.is_express[plan.flows > 0].all() and plan.is_own.all()
+        )
         #: Whether it keeps all of its threads busy.
-        self.is_parallel = self._threads > 1 and any(len(stage.lanes) > 1 for stage in self._stages)
+        self.is_parallel = self._threads > 1 and not all(
+            stage.cycle or not (len(stage.lanes) > 1 or stage.express) for stage in self._stages
+        )
 
     def advance(self, packets: Packets, until_ps: int) -> Records:
         """See `Engine`. Every rank is given all packets, and returns the records of its own ports."""
@@ -81,8 +85,13 @@ class Estimator:
             until_ps,
         )
         with single_threaded_torch(self._device_type):
-            for rows in (self._take(self._late), self._enter(packets)):
-                self._post(self._partition(rows, until_ps))
+            self._post(self._partition(self._take(self._late), until_ps))
+            rows = self._enter(packets)
+            self._post(
+                dict.fromkeys(self._stages[0].express, rows)
+                if self._is_one_lane
+                else self._partition(rows, until_ps)
+            )
             self._recent.append((self._numbered, until_ps))
             for stage in self._stages:
                 if stage.imports:
@@ -115,11 +124,10 @@ class Estimator:
             served = stage.lanes[lane].advance(due(lane), known_ps)
             return self._backend.forward(served, self._wiring, known_ps, self._bucket, self._late, until_ps)
 
-        for lane in stage.express:
-            if len(arrivals := due(lane)):
-                buckets, ended = self._express.serve(arrivals, until_ps, *ledger.room_for(len(arrivals)))
-                ledger.written(len(arrivals), ended)
-                self._post(buckets)
+        limit = LookaheadLimit(known_ps, self._recent[0][1])
+        for lane, levels in stage.express.items():
+            if self._express and len(arrivals := self._take(lane)):
+                self._post(self._partition(self._express.serve(levels, arrivals, limit, ledger), until_ps))
         if stage.cycle:
             arrivals = self._join([self._take(lane) for lane in stage.lanes])
             crossed, known_ps = stage.cycle.run(arrivals, known_ps)
@@ -132,7 +140,7 @@ class Estimator:
         for buckets, hops, ends in side_by_side(solve, lanes, threads):
             self._post(buckets)
             ledger.add(hops, ends)
-        return min([known_ps, *(each.held_ps for each in stage.lookahead.values())])
+        return min([known_ps, limit.held_ps, *(each.held_ps for each in stage.lookahead.values())])
 
     def _enter(self, packets: Packets) -> Array:
         number = np.arange(self._numbered, self._numbered + len(packets))

@@ -6,6 +6,8 @@ only when its input has changed, and nothing twice. The result is the fixed poin
 reach.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,7 +17,6 @@ from device_models.batched.stream import (
     DROPPED,
     ECN_BITS,
     PACKET,
-    PORT,
     TIME,
     Crossed,
     Served,
@@ -34,69 +35,110 @@ _PORT_RANK = -1
 
 
 class LookaheadCycle:
-    """`ports` holds all of the cycle's ports, which `inside` marks."""
+    """`ports` holds all of the cycle's ports, which `inside` marks. `is_fifo` marks those that are plain
+    FIFO."""
 
-    def __init__(self, ports: DisciplinePorts, inside: NDArray[np.bool_], wiring: Wiring) -> None:
-        self._ports, self._wiring = ports, wiring
+    def __init__(
+        self, ports: DisciplinePorts, inside: NDArray[np.bool_], is_fifo: NDArray[np.bool_], wiring: Wiring
+    ) -> None:
+        self._ports, self._is_fifo, self._wiring = ports, is_fifo, wiring
         self._calendar = ports.memory.add(Calendar(2 * int(inside.sum()) + 64))
         ports.memory.write(Port, "delay_ps", ports.port_words[inside], wiring.delay_ps[inside])
         #: Per cursor, the word of its port; 0 outside the cycle.
         self._words = np.where(wiring.table == END, 0, ports.port_words[wiring.table])
-        self._inside, self._room = inside, 1024
+        self._answer = _Answer.of_size(1024, 1024)
 
     def run(self, arrivals: Ints, known_ps: int) -> tuple[Crossed, int]:
-        """As `Cycle.run`."""
+        """As `Cycle.run`. The hops hold until the next call."""
         arrivals = arrivals.take(time_order(arrivals), axis=0)
         due = int(np.searchsorted(arrivals[:, TIME], known_ps))
         memory, batch, calendar = self._ports.memory, self._ports.batch, self._calendar
-        batch.arrival = batch.answered = 0
-        rows, times = np.empty((self._room, COLUMNS), np.int64), np.empty((2, self._room), np.int64)
+        if (packets := batch.waiting + due) > len(self._answer.rows):
+            self._answer = _Answer.of_size(8 * packets, 2 * packets)
+        batch.arrival = batch.answered = self._answer.used[0] = 0
         while not _run(
-            memory.words, word_of(batch), word_of(calendar), self._words, arrivals[:due], self._ports.flow,
-            known_ps, rows, times,
+            memory.words, word_of(batch), word_of(calendar), self._words, self._is_fifo, arrivals[:due],
+            self._ports.flow, known_ps, self._answer,
         ):  # fmt: skip
-            if batch.answered + batch.waiting >= self._room:
-                self._room *= 2
-                rows, times = np.concatenate([rows, rows]), np.concatenate([times, times], axis=1)
+            self._answer = self._answer.with_room(1)
             if calendar.count + 2 > len(calendar.who):
                 enlarge(calendar)
             memory.make_room()
-        served = Served(rows[: batch.answered], *times[:, : batch.answered])
-        onward, hops, ends = cross_links(served, self._wiring, NEVER)
-        leaving = onward.compress(~self._inside[onward[:, PORT]], axis=0)
-        return Crossed(np.concatenate([leaving, arrivals[due:]]), hops, ends), known_ps
+        hops, used, rows, times = self._answer = self._answer.with_room(last := batch.answered)
+        leaving, last_hops, ends = cross_links(Served(rows[:last], *times[:, :last]), self._wiring, NEVER)
+        hops[:, used[0] : used[0] + last] = last_hops
+        onward = np.concatenate([leaving, arrivals[due:]]) if due < len(arrivals) else leaving
+        return Crossed(onward, hops[:, : used[0] + last], ends), known_ps
+
+
+class _Answer(NamedTuple):
+    #: The hops after which a packet stays in the cycle, and how many there are.
+    hops: Ints
+    used: Ints
+    #: All others, as `write_answer` leaves them.
+    rows: Ints
+    times: Ints
+
+    @classmethod
+    def of_size(cls, hops: int, rows: int) -> "_Answer":
+        return cls(*(np.empty(shape, np.int64) for shape in ((4, hops | 1), 1, (rows, COLUMNS), (2, rows))))
+
+    def with_room(self, hops: int) -> "_Answer":
+        """For so many more hops."""
+        used = int(self.used[0])
+        if used + hops <= self.hops.shape[1]:
+            return self
+        wider = np.empty((4, 2 * (used + hops) + 1), np.int64)
+        wider[:, :used] = self.hops[:, :used]
+        return self._replace(hops=wider)
+
+
+@step
+def _send_in_turn(port: Port, packet: Packet, now_ps: int) -> Packet | None:
+    """Under FIFO a packet's departure is known when it arrives, so it need not be queued."""
+    packet.arrival_ps = now_ps
+    port.departure_ps = max(now_ps, port.departure_ps) + port.transmit_ps(packet.size)
+    return packet
 
 
 @step
 def _pass_on(
-    batch: Batch, calendar: Calendar, port: Port, sent: Packet | None, now_ps: int, words: Ints, rows: Ints,
-    times: Ints,
-) -> None:  # fmt: skip
+    batch: Batch,
+    calendar: Calendar,
+    port: Port,
+    sent: Packet | None,
+    now_ps: int,
+    words: Ints,
+    answer: _Answer,
+) -> None:
     """Write what the port has just done. A packet that stays in the cycle becomes its next port's arrival."""
-    packet, departure_ps = sent, port.departure_ps
+    packet, departure_ps, hops = sent, port.departure_ps, answer.hops
     if packet is None:
         packet, departure_ps = port.take_dropped(), DROPPED
     while packet is not None:
         done = downcast(Row, packet)
-        write_answer(batch, port, done, departure_ps, now_ps, rows, times)
         if departure_ps != DROPPED and words[done.cursor + 1]:
+            hop, answer.used[0] = np.uint64(answer.used[0]), answer.used[0] + 1
+            hops[0, hop], hops[1, hop] = done.id << ECN_BITS, done.cursor
+            hops[2, hop], hops[3, hop] = done.arrival_ps, departure_ps
             done.cursor += 1
             calendar.add(departure_ps + port.delay_ps, done.id, distance(batch, done))
         else:
+            write_answer(batch, port, done, departure_ps, now_ps, answer.rows, answer.times)
             batch.recycle(done)
         packet, departure_ps = port.take_dropped(), DROPPED
 
 
 @kernel
 def _run(
-    words: Ints, batch_word: int, calendar_word: int, port_words: Ints, arrivals: Ints, flow: Ints,
-    until_ps: int, rows: Ints, times: Ints,
+    words: Ints, batch_word: int, calendar_word: int, port_words: Ints, is_fifo: NDArray[np.bool_],
+    arrivals: Ints, flow: Ints, until_ps: int, answer: _Answer,
 ) -> bool:  # fmt: skip
     """Take the cycle up to just before `until_ps`. False if something must grow first."""
     batch, calendar = at(Batch, words, batch_word), at(Calendar, words, calendar_word)
     while True:
         calendar.remove_done()
-        is_full = batch.answered + batch.waiting >= len(rows) or calendar.count + 2 > len(calendar.who)
+        is_full = answer.used[0] == answer.hops.shape[1] or calendar.count + 2 > len(calendar.who)
         if is_full or batch.heap.is_low():
             return False
         now_ps, rank, fed = calendar.first_time_ps(), calendar.first_rank(), batch.arrival
@@ -117,7 +159,7 @@ def _run(
             packet = follow(Row, batch, who)
             port = at(Port, words, port_words[packet.cursor])
             was_due_ps = port.due_ps
-            sent = port.admit(packet, now_ps)
-        _pass_on(batch, calendar, port, sent, now_ps, port_words, rows, times)
+            sent = _send_in_turn(port, packet, now_ps) if is_fifo[port.index] else port.admit(packet, now_ps)
+        _pass_on(batch, calendar, port, sent, now_ps, port_words, answer)
         if port.due_ps != was_due_ps and port.due_ps != NEVER:
             calendar.add(port.due_ps, _PORT_RANK, distance(batch, port))

@@ -7,8 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from device_models.batched.stream import Array, Crossed, LookaheadLimit, Ports, Wiring
+from device_models.compiled.express import Levels as ExpressLevels
 from dqn_sim.engine import Convergence, Irsa
-from dqn_sim.irsa.devices import Devices
+from dqn_sim.irsa.devices import FIFO_SCAN, Devices
+from dqn_sim.irsa.express import Express
 from dqn_sim.irsa.levels import Levels, feeds, order_ports
 from dqn_sim.peers import Peers
 from dqn_sim.routing import Routes
@@ -26,8 +28,8 @@ class CycleSolver(Protocol):
 class Stage:
     lanes: dict[int, Ports]
     lookahead: dict[int, LookaheadLimit]
-    #: The lanes of plain FIFO ports, where one fused pass serves them.
-    express: list[int]
+    #: The lane of the ports that take the CPU's short way, if there are any. They may span several levels.
+    express: dict[int, ExpressLevels]
     cycle: CycleSolver | None
     #: Whether any rank feeds another's ports here.
     imports: bool
@@ -48,27 +50,40 @@ class Plan:
         for stage in self._by_lookahead + self._on_device:
             # One rank does either faster than any number of them can sweep together.
             self.owner[levels.stage == stage] = np.bincount(self.owner[levels.stage == stage]).argmax()
+        self.is_own = self.owner == rank
         #: Per port: how many routes cross it, if it is this rank's; whether it is express; and its lane.
-        self.flows = np.bincount(routes.table + 1, minlength=ports + 1)[1:] * (self.owner == rank)
+        self.flows = np.bincount(routes.table + 1, minlength=ports + 1)[1:] * self.is_own
         self.is_express = devices.is_express & ~levels.cyclic[levels.stage]
-        kind = devices.kind * ~np.isin(levels.stage, self._by_lookahead)
-        # Express ports are bound by memory, and a second thread only slows them.
+        source, target, _ = feeds(routes, ports)
+        self._importing = set(levels.stage[target[self.owner[source] != self.owner[target]]].tolist())
+        #: Per port, the first level of its stage.
+        self._stage = np.append(self._first_levels(), -1)[levels.stage]
+        kind = np.where(self.is_express, -1, devices.kind * ~np.isin(levels.stage, self._by_lookahead))
         pieces = _LANES_PER_THREAD * threads if threads > 1 else 1
         piece = _pieces(levels, self.flows * ~self.is_express, pieces) * ~self.is_express
-        self.lane = np.unique(np.column_stack([levels.stage, kind, piece]), axis=0, return_inverse=True)[1]
+        self.lane = np.unique(np.column_stack([self._stage, kind, piece]), axis=0, return_inverse=True)[1]
         self.lanes = int(self.lane.max()) + 1
 
-    def stages(self, wiring: Wiring, peers: Peers, irsa: Irsa, convergence: Convergence) -> list[Stage]:
+    def _first_levels(self) -> Ints:
+        """Levels that are all express make one stage, as long as no rank must wait for another's packets."""
+        levels = self._levels
+        first, has_others = np.arange(len(levels.cyclic)), set(levels.stage[~self.is_express].tolist())
+        for level in range(1, len(first)):
+            if not ({level - 1, level} & has_others or level in self._importing):
+                first[level] = first[level - 1]
+        return first
+
+    def stages(
+        self, express: Express | None, wiring: Wiring, peers: Peers, irsa: Irsa, convergence: Convergence
+    ) -> list[Stage]:
         """With idle ports."""
         devices, routes, levels, lane = self._devices, self._routes, self._levels, self.lane
-        source, target, _ = feeds(routes, len(lane))
-        importing = set(levels.stage[target[self.owner[source] != self.owner[target]]].tolist())
         stages = []
-        for stage, is_cyclic in enumerate(levels.cyclic):
-            inside, cycle = levels.stage == stage, None
-            express, own = (
-                np.unique(lane[inside & each]).tolist() for each in (self.is_express, ~self.is_express)
-            )
+        for stage in np.unique(self._stage[self._stage >= 0]).tolist():
+            inside, is_cyclic, cycle, short = self._stage == stage, levels.cyclic[stage], None, {}
+            if express and len(quick := np.flatnonzero(inside & self.is_express & self.is_own)):
+                short = {int(lane[quick[0]]): express.levels(quick, levels.stage[quick])}
+            own = np.unique(lane[inside & ~self.is_express]).tolist()
             lookahead = {} if is_cyclic else {each: LookaheadLimit() for each in own}
             ports: dict[int, Ports]
             if stage in self._by_lookahead:
@@ -80,7 +95,7 @@ class Plan:
                 }
             if is_cyclic:
                 cycle = self._cycle(stage, ports, wiring, peers, irsa, convergence)
-            stages.append(Stage(ports, lookahead, express, cycle, stage in importing))
+            stages.append(Stage(ports, lookahead, short, cycle, stage in self._importing))
         return stages
 
     def _cycle(
@@ -96,7 +111,7 @@ class Plan:
         if stage in self._by_lookahead:
             from dqn_sim.irsa.lookahead import LookaheadCycle
 
-            return LookaheadCycle(next(iter(ports.values())), inside, wiring)
+            return LookaheadCycle(next(iter(ports.values())), inside, devices.method == FIFO_SCAN, wiring)
         holds = bool(devices.is_predicted[inside].any())
         if stage in self._on_device:
             from dqn_sim.irsa.gpu_cycles import GpuCycle

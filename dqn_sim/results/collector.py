@@ -98,8 +98,12 @@ class Collector:
 
     def add(self, sizes: Ints, records: Records) -> None:
         """What the engine returned while the next packets, which have these `sizes`, were sent."""
+        # First of all, so that the writing thread can begin.
+        if self._keeps_hops:
+            self._write_hops(records.hops)
         self._note_sizes(sizes)
-        self._add_hops(records.hops)
+        routes, network = self._scenario.all_routes, self._scenario.network
+        self.tally.add_hops(records.hops, self._sizes, routes.table, network.rate_bps)
         grouped, bounds = _by_window(records.ends, np.array(self._first_ids))
         self._ended = np.append(self._ended, 0) + np.diff(bounds)
         if self._holds:
@@ -125,19 +129,15 @@ class Collector:
         self._first_ids.append(end)
         self._held.append([])
 
-    def _add_hops(self, hops: Ints) -> None:
-        routes = self._scenario.all_routes
-        self.tally.add_hops(hops, self._sizes, routes.table, self._scenario.network.rate_bps)
-        if not self._keeps_hops:
-            return
+    def _write_hops(self, hops: Ints) -> None:
         if self._recorded is not None:
             hops = hops.compress(self._recorded[hops[1]], axis=1)
         packet, cursor, arrival_ps, departure_ps = hops
         columns = {
             "packet_id": packet,
-            "hop": routes.hop[cursor],
-            "node": self._named(self._node[cursor]),
-            "next_node": self._named(self._next_node[cursor]),
+            "hop": self._scenario.all_routes.hop.take(cursor),
+            "node": self._named(self._node.take(cursor)),
+            "next_node": self._named(self._next_node.take(cursor)),
             "arrival_ps": arrival_ps,
             "departure_ps": _times(departure_ps),
         }
