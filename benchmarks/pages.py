@@ -2,10 +2,12 @@
 
 import argparse
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+#: A table: its headings, and then its rows.
+Rows = Iterator[Sequence[object]]
 
 
 def table_parser(module: str, description: str, names: Collection[str]) -> argparse.ArgumentParser:

@@ -126,7 +126,8 @@ def default_window(network: Network, device: str, engine: str = "learned") -> in
     if engine == "des" or (device == "cpu" and set(network.ports_by_switch) == {Switch()}):
         # These have little to do per window, so they gain from a smaller one.
         return max(2**13, (8 if engine == "des" else 32) * network.ports)
-    return max(2**16 if device == "cpu" else 2**21, 16 * network.ports)
+    usual = min(max(2**15, 128 * network.ports), 2**16) if device == "cpu" else 2**21
+    return max(usual, 16 * network.ports)
 
 
 def _closed_loop_engine(network: Network, shards: int, accelerator: str) -> str:

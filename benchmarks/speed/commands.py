@@ -4,12 +4,13 @@ import os
 import statistics
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from unittest import mock
 
 import networkx as nx
 
 from benchmarks import ns3
+from benchmarks.pages import Rows
 from benchmarks.speed.processes import SIMULATE, measure, simulate
 from dqn_sim import topology
 from dqn_sim.scenario import Scenario
@@ -17,7 +18,6 @@ from dqn_sim.topology.network import Network
 from trafficgen import Generated
 
 _ROUNDS = 5
-Rows = Iterator[Sequence[object]]
 
 
 def _ratios(

@@ -1,11 +1,11 @@
 """What the tensor path asks of a GPU, counted on the stand-in; and what that would take on real ones."""
 
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
+from benchmarks.pages import Rows
 from benchmarks.speed.stand_in import Counts, stand_in_gpu
 from device_models.batched.stream import COLUMNS
 from dqn_sim import Switch, topology
@@ -23,8 +23,6 @@ _WFQ = Switch("wfq", [5, 4, 1])
 _MEMORY_BYTES, _FLOPS, _BUS_BYTES = 500e9, 5e12, 10e9
 #: Assumed of a call or a sync; and of the links between GPUs, bytes a second and an exchange's latency.
 _CALL_SECONDS, _LINK_BYTES, _EXCHANGE_SECONDS = 100e-6, 12.5e9, 100e-6
-
-Rows = Iterator[Sequence[object]]
 
 
 class Counted(NamedTuple):

@@ -1,6 +1,6 @@
 """The workloads are those of the paper's Table 7, with MAP traffic in 3 classes at load 0.7."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from functools import cache
 
 import networkx as nx
@@ -9,6 +9,7 @@ import torch
 
 import dqn_sim
 from benchmarks import ns3
+from benchmarks.pages import Rows
 from benchmarks.speed import network, rivals
 from benchmarks.speed.commands import against_ns3, start_up
 from benchmarks.speed.gpu import gpu_counts, projection
@@ -20,8 +21,6 @@ from trafficgen import Generated
 
 WORKLOADS = {"fattree16": 288_192, "fattree64": 1_152_768, "fattree128": 2_305_536}
 _SAMPLE_PACKETS = 10_000
-
-Rows = Iterator[Sequence[object]]
 
 
 def _scenario(graph: nx.Graph, packets: int) -> Scenario:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from device_models.batched.stream import CLASS, CURSOR, MARK, PACKET, SIZE, TIME
+from device_models.compiled.space import reserve
 from trafficgen.jit import step
 from trafficgen.jit.atomics import exchange, fetch_add
 from trafficgen.packets import Ints
@@ -37,7 +38,7 @@ def emptied(inboxes: Inboxes, arrivals: int) -> Inboxes:
     """With room for so many arrivals in all, even if each is a run of its own."""
     entries = inboxes.entries
     if len(entries) <= 2 * arrivals:
-        entries = np.empty((3 * arrivals + 1, _FIELDS), np.int64)
+        entries = reserve((4 * arrivals + 1, _FIELDS))
     entries[0, 0] = 1
     inboxes.newest[:] = inboxes.counts[:] = 0
     return inboxes._replace(entries=entries)

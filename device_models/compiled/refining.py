@@ -24,6 +24,7 @@ from device_models.compiled.priors import (
     period_priors,
 )
 from device_models.compiled.resequencing import corrected_middle, merge_period
+from device_models.compiled.space import reserve
 from device_models.sojourn.constants import CHUNK, MARGIN, ROUNDS_BY_CLASSES
 from device_models.structs import Array, Struct, shared, virtual
 from device_models.switch import WFQ
@@ -207,8 +208,8 @@ def set_capacity(solver: PeriodSolver, packets: int) -> None:
     # Rows of a power of two would all fall on the same cache sets.
     packets += 8
     for name in ("arrival", "transmit", "cls", "order", "old_order", "previous", "following", "links"):
-        setattr(solver, name, shared(np.empty(packets, np.int64)))
+        setattr(solver, name, shared(reserve((packets,))))
     for name in ("pinned", "middle", "margins"):
-        setattr(solver, name, shared(np.empty(packets)))
+        setattr(solver, name, shared(reserve((packets,), np.float64)))
     for name, rows in (("priors", PRIORS), ("turns", TURNS), ("workloads", 2)):
-        setattr(solver, name, shared(np.empty((rows, packets))))
+        setattr(solver, name, shared(reserve((rows, packets), np.float64)))

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dqn_sim.commands import is_installed_command
 from dqn_sim.commands.console import noting_warnings, plain, progress_bar, reporting
 from dqn_sim.commands.settings import Settings, output_folder, read_command_line, write_config
 from trafficgen.errors import InputError
@@ -18,6 +19,9 @@ _NEEDED = ("dqn_sim.simulation", "dqn_sim.commands.display")
 
 
 def main() -> None:
+    if is_installed_command():
+        # Or numpy's idle threads spin for a tenth of a second, on the core that reads the command line.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     with reporting():
         runs, is_sweep = read_command_line("simulate", _NEEDED)
         if not runs:

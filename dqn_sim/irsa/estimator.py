@@ -68,13 +68,12 @@ class Estimator:
         self._bucket = self._backend.from_host(np.where(is_own, plan.lane, self._first_rank + plan.owner))
         self._express = Express(devices, routes, self._threads) if plan.is_express.any() else None
         self._stages = plan.stages(self._express, self._wiring, self._peers, irsa or Irsa(), self.convergence)
-        self._is_one_lane = (
-            len(self._stages) == 1 and plan.is_express[plan.flows > 0].all() and plan.is_own.all()
-        )
+        #: The one lane, if it is express and all routes lie in it.
+        self._only_lane = None
+        if len(self._stages) == 1 and not self._stages[0].lanes and is_own.all():
+            self._only_lane = next(iter(self._stages[0].express), None)
         #: Whether it keeps all of its threads busy.
-        self.is_parallel = self._threads > 1 and not all(
-            stage.cycle or not (len(stage.lanes) > 1 or stage.express) for stage in self._stages
-        )
+        self.is_parallel = self._threads > 1 and not any(stage.cycle for stage in self._stages)
 
     def advance(self, packets: Packets, until_ps: int) -> Records:
         """See `Engine`. Every rank is given all packets, and returns the records of its own ports."""
@@ -88,9 +87,7 @@ class Estimator:
             self._post(self._partition(self._take(self._late), until_ps))
             rows = self._enter(packets)
             self._post(
-                dict.fromkeys(self._stages[0].express, rows)
-                if self._is_one_lane
-                else self._partition(rows, until_ps)
+                self._partition(rows, until_ps) if self._only_lane is None else {self._only_lane: rows}
             )
             self._recent.append((self._numbered, until_ps))
             for stage in self._stages:

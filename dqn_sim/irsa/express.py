@@ -10,6 +10,7 @@ from device_models.compiled import express
 from device_models.compiled.forwarding import ints
 from device_models.compiled.inboxes import emptied, new_inboxes
 from device_models.compiled.refining import set_capacity
+from device_models.compiled.space import reserve
 from device_models.compiled.weighted import PortWork
 from device_models.sojourn.card import context_packets
 from device_models.structs import Memory, word_of
@@ -20,7 +21,7 @@ from dqn_sim.routing import END, Routes
 from trafficgen.packets import Ints
 
 #: With fewer hops, waking threads costs more than it gains.
-_THREADED_HOPS = 2**14
+_THREADED_HOPS = 2**15
 
 
 class _ThreadSpace:
@@ -33,11 +34,11 @@ class _ThreadSpace:
     def scratch(self, packets: int) -> express.Scratch:
         """With room for so many packets at one port."""
         if packets > self._packets:
-            self._packets = packets + packets // 2
+            self._packets = 4 * packets
             for solver in self._solvers:
                 set_capacity(solver, self._packets)
             # Rows of a power of two would all fall on the same cache sets.
-            rows = np.empty((12, self._packets | 73), np.int64)
+            rows = reserve((12, self._packets | 73))
             words = np.array([word_of(solver) for solver in self._solvers], np.int64)
             self._scratch = express.Scratch(
                 PortWork(rows[0], *rows[4:10]), rows[:2], rows[2:4], rows[10], rows[11], self._ports,
@@ -88,7 +89,7 @@ class Express:
         most = express.most_hops(rows := ints(rows), self._hops_left, len(levels.ends))
         self._inboxes = emptied(self._inboxes, most)
         if len(self._put_back) < most + len(rows):
-            self._put_back = np.empty((2 * most + len(rows), COLUMNS), np.int64)
+            self._put_back = reserve((2 * (most + len(rows)), COLUMNS))
         hops, first_hop, ends, first_end = ledger.room_for(most)
         counters, report = (
             np.zeros(express.COUNTERS, np.int64),

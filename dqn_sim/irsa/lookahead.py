@@ -24,6 +24,7 @@ from device_models.batched.stream import (
 )
 from device_models.calendar import Calendar, enlarge
 from device_models.compiled.forwarding import cross_links, time_order
+from device_models.compiled.space import reserve
 from device_models.disciplines.contract import NEVER, Packet, Port
 from device_models.structs import at, distance, downcast, follow, word_of
 from dqn_sim.routing import END
@@ -81,14 +82,14 @@ class _Answer(NamedTuple):
 
     @classmethod
     def of_size(cls, hops: int, rows: int) -> "_Answer":
-        return cls(*(np.empty(shape, np.int64) for shape in ((4, hops | 1), 1, (rows, COLUMNS), (2, rows))))
+        return cls(*(reserve(shape) for shape in ((4, hops | 1), (1,), (rows, COLUMNS), (2, rows))))
 
     def with_room(self, hops: int) -> "_Answer":
         """For so many more hops."""
         used = int(self.used[0])
         if used + hops <= self.hops.shape[1]:
             return self
-        wider = np.empty((4, 2 * (used + hops) + 1), np.int64)
+        wider = reserve((4, 2 * (used + hops) + 1))
         wider[:, :used] = self.hops[:, :used]
         return self._replace(hops=wider)
 

@@ -55,6 +55,8 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], threads:
         help_out()
     finally:
         left.clear()
+        # One that has not woken yet would find nothing to do.
+        futures = [each for each in futures if not each.cancel()]
         wait(futures)
     for each in futures:
         each.result()
