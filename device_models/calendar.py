@@ -12,14 +12,12 @@ from numpy.typing import NDArray
 
 from device_models.disciplines.contract import NEVER
 from device_models.structs import Array, Struct
-from trafficgen.jit.branchless import choose
+from trafficgen.jit.branchless import choose, unsigned
 from trafficgen.packets import Ints
 
 Table = NDArray[Any]
 NODE = np.dtype([(name, "i8") for name in ("time_ps", "rank", "leaf")])
 _NONE = -1
-#: Unsigned indices spare numba its test for negative ones.
-_index: Any = np.uint64
 
 
 class Calendar(Struct):
@@ -42,27 +40,27 @@ class Calendar(Struct):
 
     def first_time_ps(self) -> int:
         """NEVER if there is no event."""
-        return self.tree[_index(self.root)].time_ps
+        return self.tree[unsigned(self.root)].time_ps
 
     def first_rank(self) -> int:
-        return self.tree[_index(self.root)].rank
+        return self.tree[unsigned(self.root)].rank
 
     def take_first(self) -> int:
         """What the first event is for. Call `remove_done` before looking at the list again."""
-        self.done_leaf = self.tree[_index(self.root)].leaf
-        return self.who[_index(self.done_leaf)]
+        self.done_leaf = self.tree[unsigned(self.root)].leaf
+        return self.who[unsigned(self.done_leaf)]
 
     def add(self, time_ps: int, rank: int, who: int) -> None:
         leaf = self.done_leaf
         if leaf == _NONE:
             leaf = self._new_leaf()
-        self.who[_index(leaf)], self.done_leaf = who, _NONE
+        self.who[unsigned(leaf)], self.done_leaf = who, _NONE
         self._set(leaf, time_ps, rank)
 
     def remove_done(self) -> None:
         leaf = self.done_leaf
         if leaf != _NONE:
-            self.who[_index(leaf)], self.free_leaf, self.done_leaf = self.free_leaf, leaf, _NONE
+            self.who[unsigned(leaf)], self.free_leaf, self.done_leaf = self.free_leaf, leaf, _NONE
             self.count -= 1
             self._set(leaf, NEVER, 0)
 
@@ -70,7 +68,7 @@ class Calendar(Struct):
         self.count += 1
         leaf = self.free_leaf
         if leaf != _NONE:
-            self.free_leaf = self.who[_index(leaf)]
+            self.free_leaf = self.who[unsigned(leaf)]
             return leaf
         self.used_leaves += 1
         if self.used_leaves * self.root > len(self.who):
@@ -78,7 +76,12 @@ class Calendar(Struct):
         return self.used_leaves - 1
 
     def _set(self, leaf: int, time_ps: int, rank: int) -> None:
-        tree, node, last, one = self.tree, _index(len(self.who) + leaf), _index(2 * self.root), _index(1)
+        tree, node, last, one = (
+            self.tree,
+            unsigned(len(self.who) + leaf),
+            unsigned(2 * self.root),
+            unsigned(1),
+        )
         while True:
             own = tree[node]
             own.time_ps, own.rank, own.leaf = time_ps, rank, leaf

@@ -32,7 +32,8 @@ from dqn_sim.topology.network import Network
 from dqn_sim.transport.settings import Tcp
 from trafficgen.errors import InputError, InputWarning, checks
 from trafficgen.files import atomic
-from trafficgen.packets import Traffic
+from trafficgen.packets import Floats, Traffic
+from trafficgen.units import FULL_PACKET_BYTES, PS_PER_S
 
 
 def simulate(
@@ -100,7 +101,7 @@ def simulate(
     check_groups(targets, range(scenario.workload.classes), scenario.workload.sources)
     if leads:
         check_cost(cost, None if out is None else Path(out), shards)
-    window = default_window(network, device, engine) * shards if window is None else window
+    window = default_window(network, device, engine, scenario.load) * shards if window is None else window
     window = checks.whole("window", window, 1)
     job = Job(scenario, engine, device, irsa or Irsa(), window, recorded, None, record != "flows", tcp)
 
@@ -121,13 +122,22 @@ def simulate(
     return Run(summary, None if out is None else Path(out).absolute(), tables)
 
 
-def default_window(network: Network, device: str, engine: str = "learned") -> int:
-    """Packets per window and rank. On a CPU a window should stay in the cache, and a GPU wants far more."""
-    if engine == "des" or (device == "cpu" and set(network.ports_by_switch) == {Switch()}):
-        # These have little to do per window, so they gain from a smaller one.
-        return max(2**13, (8 if engine == "des" else 32) * network.ports)
-    usual = min(max(2**15, 128 * network.ports), 2**16) if device == "cpu" else 2**21
-    return max(usual, 16 * network.ports)
+def default_window(network: Network, device: str, engine: str = "learned", load: Floats | None = None) -> int:
+    """Packets per window and rank. On a CPU a window should stay in the cache, and a GPU wants far more.
+
+    `load` is per port.
+    """
+    if engine == "des":
+        return max(2**13, 8 * network.ports)
+    if device != "cpu":
+        return max(2**21, 16 * network.ports)
+    # The packets that are on long links are looked at in every window, so it should hold about as many.
+    bits = 0 if load is None else np.minimum(load, 1) * network.rate_bps * network.delay_ps / PS_PER_S
+    in_flight = min(int(np.sum(bits) / (8 * FULL_PACKET_BYTES)), 2**17)
+    if set(network.ports_by_switch) == {Switch()}:
+        # This has little to do per window, so it gains from a smaller one.
+        return max(2**13, 32 * network.ports, in_flight)
+    return max(min(max(2**15, 128 * network.ports), 2**16), 16 * network.ports, in_flight)
 
 
 def _closed_loop_engine(network: Network, shards: int, accelerator: str) -> str:

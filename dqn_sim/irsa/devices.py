@@ -54,7 +54,7 @@ class Devices:
         self.has_discipline = ~self.is_predicted & (self.method != OWN_MODEL)
         #: whether it can be swept in fixed shapes on a device;
         self.takes_padding = np.zeros(network.ports, bool)
-        #: and whether, outside cycles, it takes the short way of `compiled.express`.
+        #: and whether, outside cycles, it takes the short way of `device_models.express`.
         self.is_express = (self.method == FIFO_SCAN) | ((self.method == SOJOURN_MODEL) & is_compiled)
 
     def prepared(self, model: Any) -> Any:

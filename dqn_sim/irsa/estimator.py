@@ -73,7 +73,7 @@ class Estimator:
         if len(self._stages) == 1 and not self._stages[0].lanes and is_own.all():
             self._only_lane = next(iter(self._stages[0].express), None)
         #: Whether it keeps all of its threads busy.
-        self.is_parallel = self._threads > 1 and not any(stage.cycle for stage in self._stages)
+        self.is_parallel = self._threads > 1 and not plan.has_cycle
 
     def advance(self, packets: Packets, until_ps: int) -> Records:
         """See `Engine`. Every rank is given all packets, and returns the records of its own ports."""

@@ -1,17 +1,35 @@
-"""Runs of levels that `device_models.compiled.express` solves in one kernel, and the memory that it needs."""
+"""Runs of levels that `device_models.express` solves in one kernel, and the memory that it needs."""
 
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from device_models.batched.stream import COLUMNS, LookaheadLimit
-from device_models.compiled import express
+from device_models.calendar import Calendar, enlarge
 from device_models.compiled.forwarding import ints
-from device_models.compiled.inboxes import emptied, new_inboxes
 from device_models.compiled.refining import set_capacity
 from device_models.compiled.space import reserve
-from device_models.compiled.weighted import PortWork
+from device_models.express.inboxes import emptied, new_inboxes
+from device_models.express.levels import close_gaps, most_hops, serve_levels
+from device_models.express.weighted import PortWork
+from device_models.express.window import (
+    COUNTERS,
+    ELSEWHERE,
+    ENDS,
+    EXPRESS_PORT,
+    FIRST_END,
+    FIRST_HOP,
+    HELD_PS,
+    HOPS,
+    PUT_BACK,
+    REPORT,
+    ROUTE_END,
+    Levels,
+    Scratch,
+    Window,
+)
 from device_models.sojourn.card import context_packets
 from device_models.structs import Memory, word_of
 from dqn_sim.irsa.devices import Devices
@@ -31,7 +49,7 @@ class _ThreadSpace:
         self._memory, self._ports, self._packets = Memory(), np.zeros((2, ports + 1), np.int64), -1
         self._solvers = [self._memory.add(model.solver(0)) for model in models]  # type: ignore[attr-defined]
 
-    def scratch(self, packets: int) -> express.Scratch:
+    def scratch(self, packets: int) -> Scratch:
         """With room for so many packets at one port."""
         if packets > self._packets:
             self._packets = 4 * packets
@@ -40,7 +58,7 @@ class _ThreadSpace:
             # Rows of a power of two would all fall on the same cache sets.
             rows = reserve((12, self._packets | 73))
             words = np.array([word_of(solver) for solver in self._solvers], np.int64)
-            self._scratch = express.Scratch(
+            self._scratch = Scratch(
                 PortWork(rows[0], *rows[4:10]), rows[:2], rows[2:4], rows[10], rows[11], self._ports,
                 self._memory.words, words,
             )  # fmt: skip
@@ -51,58 +69,68 @@ class Express:
     """What all of an engine's express stages share."""
 
     def __init__(self, devices: Devices, routes: Routes, threads: int) -> None:
-        network, self.table, self._threads = devices.network, routes.table.astype(np.int32), threads
-        self.ports = np.zeros(network.ports, express.EXPRESS_PORT)
-        self.ports["rate_bps"], self.ports["delay_ps"] = network.rate_bps, network.delay_ps
-        self.ports["model"], models = -1, list[object]()
+        network, self._table, self._threads = devices.network, routes.table.astype(np.int32), threads
+        self._ports = np.zeros(network.ports, EXPRESS_PORT)
+        self._ports["rate_bps"], self._ports["delay_ps"] = network.rate_bps, network.delay_ps
+        self._ports["model"], models = -1, list[object]()
         for switch, own in network.ports_by_switch.items():
             if switch.weights and devices.is_express[own].any():
                 if (model := devices.models[switch.model]) not in models:
                     models.append(model)
-                self.ports["model"][own], self.ports["scheduler"][own] = models.index(model), switch.kind
-                self.ports["context"][own] = context_packets(switch)
-                self.ports["quantum_ps"][own] = switch.quantum * 8e12 / network.rate_bps[own]
-                self.ports["weights"][own] = 1
-                self.ports["weights"][own, : len(switch.weights)] = switch.weights
+                self._ports["model"][own], self._ports["scheduler"][own] = models.index(model), switch.kind
+                self._ports["context"][own] = context_packets(switch)
+                self._ports["quantum_ps"][own] = switch.quantum * 8e12 / network.rate_bps[own]
+                self._ports["weights"][own] = 1
+                self._ports["weights"][own, : len(switch.weights)] = switch.weights
         last = routes.table[np.flatnonzero(routes.table == END) - 1]
-        self.ports["can_end"][last[last != END]] = 1
+        self._ports["can_end"][last[last != END]] = 1
         self._new_space = partial(_ThreadSpace, models, network.ports)
         self._spaces: list[_ThreadSpace] = []
         self._inboxes = new_inboxes(network.ports)
+        self._memory = Memory()
+        self._calendar = self._memory.add(Calendar(2))
         self._put_back = np.zeros((0, COLUMNS), np.int64)
         #: Per cursor, the hops from there to the end of its route.
         ends = np.flatnonzero(routes.table == END)
-        self._hops_left = (np.repeat(ends, np.diff(ends, prepend=-1)) - np.arange(len(self.table))).astype(
+        self._hops_left = (np.repeat(ends, np.diff(ends, prepend=-1)) - np.arange(len(self._table))).astype(
             np.int32
         )
 
-    def levels(self, ports: Ints, level: Ints) -> express.Levels:
-        """These ports, idle. `level` is that of each."""
+    def levels(self, ports: Ints, level: Ints, is_cyclic: NDArray[np.bool_]) -> Levels:
+        """These ports, idle. `level` is that of each, and `is_cyclic` is by level."""
         ports, level = ports[np.argsort(level, kind="stable")], np.sort(level)
-        number = np.append(np.full(len(self.ports), express.ELSEWHERE), express.ROUTE_END)
+        number = np.append(np.full(len(self._ports), ELSEWHERE), ROUTE_END)
         number[ports] = np.arange(len(ports))
-        ends = np.append(np.flatnonzero(np.diff(level)) + 1, len(ports))
-        return express.Levels(self.ports[ports], ends, self.table, number)
+        first_port = np.flatnonzero((np.diff(level, prepend=-1) > 0) | ~is_cyclic[level])
+        ends = np.append(np.flatnonzero(np.diff(level[first_port])) + 1, len(first_port))
+        return Levels(self._ports[ports], np.append(first_port, len(ports)), ends, self._table, number)
 
-    def serve(self, levels: express.Levels, rows: Ints, lookahead: LookaheadLimit, ledger: Ledger) -> Ints:
+    def serve(self, levels: Levels, rows: Ints, lookahead: LookaheadLimit, ledger: Ledger) -> Ints:
         """Returns the rows that go on, or must be offered again."""
-        most = express.most_hops(rows := ints(rows), self._hops_left, len(levels.ends))
-        self._inboxes = emptied(self._inboxes, most)
-        if len(self._put_back) < most + len(rows):
-            self._put_back = reserve((2 * (most + len(rows)), COLUMNS))
+        rows, tasks = ints(rows), len(levels.first_port) - 1
+        has_cycle = tasks < len(levels.ports)
+        most = most_hops(rows, self._hops_left, len(self._table) if has_cycle else len(levels.ends))
+        self._make_room(most, len(rows), has_cycle)
         hops, first_hop, ends, first_end = ledger.room_for(most)
-        counters, report = (
-            np.zeros(express.COUNTERS, np.int64),
-            np.empty((len(levels.ports), express.REPORT), np.int64),
-        )
-        window = express.Window(rows, self._inboxes, counters, report, hops, ends, self._put_back)
-        threads = self._threads if most >= _THREADED_HOPS else 1
+        counters, report = np.zeros(COUNTERS, np.int64), np.empty((tasks, REPORT), np.int64)
+        calendar = self._memory.words, word_of(self._calendar)
+        window = Window(rows, self._inboxes, counters, report, hops, ends, self._put_back, *calendar)
+        # A cycle is one thread's work, and most of the whole.
+        threads = self._threads if most >= _THREADED_HOPS and not has_cycle else 1
         self._spaces += [self._new_space() for _ in range(len(self._spaces), threads)]
         scratches = [space.scratch(len(rows)) for space in self._spaces[:threads]]
         settings = threads, first_hop, first_end, lookahead.known_ps, lookahead.oldest_ps
-        side_by_side(lambda own: express.serve_levels(levels, window, own, *settings), scratches, threads)
-        ledger.written(int(report[:, express.HOPS].sum()), int(report[:, express.ENDS].sum()))
-        express.close_gaps(hops, report, express.FIRST_HOP, express.HOPS)
-        express.close_gaps(ends, report, express.FIRST_END, express.ENDS)
-        lookahead.held_ps = int(report[:, express.HELD_PS].min())
-        return self._put_back[: counters[express.PUT_BACK]].copy()
+        side_by_side(lambda own: serve_levels(levels, window, own, *settings), scratches, threads)
+        ledger.written(int(report[:, HOPS].sum()), int(report[:, ENDS].sum()))
+        close_gaps(hops, report, FIRST_HOP, HOPS)
+        close_gaps(ends, report, FIRST_END, ENDS)
+        lookahead.held_ps = int(report[:, HELD_PS].min())
+        return self._put_back[: counters[PUT_BACK]].copy()
+
+    def _make_room(self, hops: int, rows: int, has_cycle: bool) -> None:
+        self._inboxes = emptied(self._inboxes, hops)
+        # A packet comes to rest once, but each port that it crosses may keep it as context.
+        if len(self._put_back) < hops + rows:
+            self._put_back = reserve((2 * (hops + rows), COLUMNS))
+        while has_cycle and len(self._calendar.who) <= rows:
+            enlarge(self._calendar)

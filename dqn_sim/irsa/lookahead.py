@@ -36,13 +36,10 @@ _PORT_RANK = -1
 
 
 class LookaheadCycle:
-    """`ports` holds all of the cycle's ports, which `inside` marks. `is_fifo` marks those that are plain
-    FIFO."""
+    """`ports` holds all of the cycle's ports, which `inside` marks."""
 
-    def __init__(
-        self, ports: DisciplinePorts, inside: NDArray[np.bool_], is_fifo: NDArray[np.bool_], wiring: Wiring
-    ) -> None:
-        self._ports, self._is_fifo, self._wiring = ports, is_fifo, wiring
+    def __init__(self, ports: DisciplinePorts, inside: NDArray[np.bool_], wiring: Wiring) -> None:
+        self._ports, self._wiring = ports, wiring
         self._calendar = ports.memory.add(Calendar(2 * int(inside.sum()) + 64))
         ports.memory.write(Port, "delay_ps", ports.port_words[inside], wiring.delay_ps[inside])
         #: Per cursor, the word of its port; 0 outside the cycle.
@@ -58,7 +55,7 @@ class LookaheadCycle:
             self._answer = _Answer.of_size(8 * packets, 2 * packets)
         batch.arrival = batch.answered = self._answer.used[0] = 0
         while not _run(
-            memory.words, word_of(batch), word_of(calendar), self._words, self._is_fifo, arrivals[:due],
+            memory.words, word_of(batch), word_of(calendar), self._words, arrivals[:due],
             self._ports.flow, known_ps, self._answer,
         ):  # fmt: skip
             self._answer = self._answer.with_room(1)
@@ -95,14 +92,6 @@ class _Answer(NamedTuple):
 
 
 @step
-def _send_in_turn(port: Port, packet: Packet, now_ps: int) -> Packet | None:
-    """Under FIFO a packet's departure is known when it arrives, so it need not be queued."""
-    packet.arrival_ps = now_ps
-    port.departure_ps = max(now_ps, port.departure_ps) + port.transmit_ps(packet.size)
-    return packet
-
-
-@step
 def _pass_on(
     batch: Batch,
     calendar: Calendar,
@@ -132,7 +121,7 @@ def _pass_on(
 
 @kernel
 def _run(
-    words: Ints, batch_word: int, calendar_word: int, port_words: Ints, is_fifo: NDArray[np.bool_],
+    words: Ints, batch_word: int, calendar_word: int, port_words: Ints,
     arrivals: Ints, flow: Ints, until_ps: int, answer: _Answer,
 ) -> bool:  # fmt: skip
     """Take the cycle up to just before `until_ps`. False if something must grow first."""
@@ -160,7 +149,7 @@ def _run(
             packet = follow(Row, batch, who)
             port = at(Port, words, port_words[packet.cursor])
             was_due_ps = port.due_ps
-            sent = _send_in_turn(port, packet, now_ps) if is_fifo[port.index] else port.admit(packet, now_ps)
+            sent = port.admit(packet, now_ps)
         _pass_on(batch, calendar, port, sent, now_ps, port_words, answer)
         if port.due_ps != was_due_ps and port.due_ps != NEVER:
             calendar.add(port.due_ps, _PORT_RANK, distance(batch, port))

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from device_models.batched.stream import Array, Crossed, LookaheadLimit, Ports, Wiring
-from device_models.compiled.express import Levels as ExpressLevels
+from device_models.express.window import Levels as ExpressLevels
 from dqn_sim.engine import Convergence, Irsa
 from dqn_sim.irsa.devices import FIFO_SCAN, Devices
 from dqn_sim.irsa.express import Express
@@ -43,6 +43,7 @@ class Plan:
         levels = self._levels = order_ports(routes, ports)
         self.owner = np.zeros(ports, np.int64) if owner is None else owner.copy()
         cyclic = np.flatnonzero(levels.cyclic).tolist()
+        self.has_cycle = bool(cyclic)
         self._by_lookahead = [
             stage for stage in cyclic if devices.has_discipline[levels.stage == stage].all()
         ]
@@ -53,7 +54,14 @@ class Plan:
         self.is_own = self.owner == rank
         #: Per port: how many routes cross it, if it is this rank's; whether it is express; and its lane.
         self.flows = np.bincount(routes.table + 1, minlength=ports + 1)[1:] * self.is_own
-        self.is_express = devices.is_express & ~levels.cyclic[levels.stage]
+        fifo_cycles = [
+            stage
+            for stage in self._by_lookahead
+            if (devices.method[levels.stage == stage] == FIFO_SCAN).all()
+        ]
+        self.is_express = devices.is_express & (
+            ~levels.cyclic[levels.stage] | np.isin(levels.stage, fifo_cycles)
+        )
         source, target, _ = feeds(routes, ports)
         self._importing = set(levels.stage[target[self.owner[source] != self.owner[target]]].tolist())
         #: Per port, the first level of its stage.
@@ -80,13 +88,14 @@ class Plan:
         devices, routes, levels, lane = self._devices, self._routes, self._levels, self.lane
         stages = []
         for stage in np.unique(self._stage[self._stage >= 0]).tolist():
-            inside, is_cyclic, cycle, short = self._stage == stage, levels.cyclic[stage], None, {}
+            inside, cycle, short = self._stage == stage, None, {}
             if express and len(quick := np.flatnonzero(inside & self.is_express & self.is_own)):
-                short = {int(lane[quick[0]]): express.levels(quick, levels.stage[quick])}
+                short = {int(lane[quick[0]]): express.levels(quick, levels.stage[quick], levels.cyclic)}
             own = np.unique(lane[inside & ~self.is_express]).tolist()
+            is_cyclic = levels.cyclic[stage] and bool(own)
             lookahead = {} if is_cyclic else {each: LookaheadLimit() for each in own}
             ports: dict[int, Ports]
-            if stage in self._by_lookahead:
+            if is_cyclic and stage in self._by_lookahead:
                 ports = {own[0]: devices.disciplines(np.flatnonzero(inside), routes)}
             else:
                 ports = {
@@ -111,7 +120,7 @@ class Plan:
         if stage in self._by_lookahead:
             from dqn_sim.irsa.lookahead import LookaheadCycle
 
-            return LookaheadCycle(next(iter(ports.values())), inside, devices.method == FIFO_SCAN, wiring)
+            return LookaheadCycle(next(iter(ports.values())), inside, wiring)
         holds = bool(devices.is_predicted[inside].any())
         if stage in self._on_device:
             from dqn_sim.irsa.gpu_cycles import GpuCycle

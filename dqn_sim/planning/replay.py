@@ -86,7 +86,7 @@ class Replay:
         network, engine, device = self._scenario.network, summary["engine"], summary["accelerator"]
         self._job = Job(
             self._scenario, engine, device, arguments.get("irsa") or Irsa(),
-            arguments.get("window") or default_window(network, device, engine),
+            arguments.get("window") or default_window(network, device, engine, self._scenario.load),
             recorded=np.zeros(len(network.names), bool), owner=None,
             tcp=replace(arguments.get("tcp") or Tcp(), trace=()),
         )  # fmt: skip

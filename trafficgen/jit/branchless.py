@@ -1,9 +1,13 @@
-"""A choice between two values that stays free of branches."""
+"""Choices and indices that compile without branches or tests."""
 
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.extending import lower_builtin, type_callable
+
+#: An unsigned index spares numba its test for a negative one.
+unsigned: Any = np.uint64
 
 
 def choose(condition: Any, first: Any, second: Any) -> Any:

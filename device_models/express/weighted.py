@@ -11,6 +11,7 @@ import numpy as np
 from device_models.batched.stream import NEVER
 from device_models.compiled.refining import PeriodSolver
 from trafficgen.jit import step
+from trafficgen.jit.branchless import unsigned
 from trafficgen.packets import Ints
 from trafficgen.units import MAX_CLASSES
 
@@ -22,8 +23,6 @@ WEIGHTED_PORT = [
     ("quantum_ps", "f8"),
     ("weights", "f8", (MAX_CLASSES,)),
 ]
-#: Unsigned indices spare numba its test for negative ones.
-_index: Any = np.uint64
 
 
 class PortWork(NamedTuple):
@@ -55,9 +54,9 @@ def serve_weighted(
     for each in range(MAX_CLASSES):
         solver.weights[each] = port.weights[each]
     while head < count:
-        since_ps = max(work.arrival_ps[_index(head)], floor_ps)
+        since_ps = max(work.arrival_ps[unsigned(head)], floor_ps)
         end, is_contested = _fifo_period(work, head, count, since_ps)
-        is_open, has_context = departure_ps[_index(end - 1)] >= known_ps, mark[_index(head)] < 0
+        is_open, has_context = departure_ps[unsigned(end - 1)] >= known_ps, mark[unsigned(head)] < 0
         if is_open and since_ps >= oldest_ps and not has_context:
             for i in range(head, end):
                 work.carried[i - head] = i
@@ -87,12 +86,12 @@ def _fifo_period(work: PortWork, head: int, count: int, since_ps: int) -> tuple[
 
     Every work-conserving scheduler has the same busy periods, and acts as FIFO where no two do.
     """
-    i, one, free_ps, is_contested = _index(head), _index(1), since_ps, False
+    i, one, free_ps, is_contested = unsigned(head), unsigned(1), since_ps, False
     while True:
         start_ps, free_ps = free_ps, free_ps + work.transmit_ps[i]
         work.served[i], work.departure_ps[i] = i, free_ps
         i += one
-        if i == _index(count) or work.arrival_ps[i] >= free_ps:
+        if i == unsigned(count) or work.arrival_ps[i] >= free_ps:
             return np.int64(i), is_contested  # type: ignore[return-value]
         waits = max(work.arrival_ps[i], since_ps) < start_ps
         is_contested |= waits & (work.cls[i] != work.cls[i - one])
@@ -104,15 +103,15 @@ def _reorder(solver: PeriodSolver, port: Any, work: PortWork, head: int, end: in
     arrival, transmit, cls, pinned = solver.arrival, solver.transmit, solver.cls, solver.pinned
     end_ps = work.departure_ps[end - 1]
     for i in range(end - head):
-        own = _index(head + i)
+        own = unsigned(head + i)
         arrival[i], transmit[i] = max(work.arrival_ps[own] - since_ps, 0), work.transmit_ps[own]
         cls[i], pinned[i] = work.cls[own], -1 - work.mark[own] - end_ps if work.mark[own] < 0 else 0
     solver.solve(end - head, port.scheduler, port.quantum_ps)
     left_ps, order = since_ps, solver.order
     for place in range(end - head):
-        left_ps += transmit[_index(order[place])]
-        work.served[_index(head + place)] = head + order[place]
-        work.departure_ps[_index(head + place)] = left_ps
+        left_ps += transmit[unsigned(order[place])]
+        work.served[unsigned(head + place)] = head + order[place]
+        work.departure_ps[unsigned(head + place)] = left_ps
 
 
 @step

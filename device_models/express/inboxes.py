@@ -11,6 +11,7 @@ from device_models.batched.stream import CLASS, CURSOR, MARK, PACKET, SIZE, TIME
 from device_models.compiled.space import reserve
 from trafficgen.jit import step
 from trafficgen.jit.atomics import exchange, fetch_add
+from trafficgen.jit.branchless import unsigned
 from trafficgen.packets import Ints
 
 #: An entry has the stream's TIME and PACKET, then its cursor with its row, and its size with its class.
@@ -18,8 +19,6 @@ _PLACE, _KIND, _FIELDS = 2, 3, 4
 _ROW_BITS, _CLASS_BITS = 32, 8
 #: The entry before a run is its header: how long it is, and the header of the port's previous run.
 _LENGTH, _PREVIOUS = 0, 1
-#: Unsigned indices spare numba its test for negative ones.
-_index: Any = np.uint64
 
 
 class Inboxes(NamedTuple):
@@ -46,28 +45,34 @@ def emptied(inboxes: Inboxes, arrivals: int) -> Inboxes:
 
 @step
 def row_of(entries: Ints, entry: int) -> int:
-    return entries[_index(entry), _PLACE] & (2**_ROW_BITS - 1)
+    return entries[unsigned(entry), _PLACE] & (2**_ROW_BITS - 1)
 
 
 @step
 def cursor_of(entries: Ints, entry: int) -> int:
-    return entries[_index(entry), _PLACE] >> _ROW_BITS
+    return entries[unsigned(entry), _PLACE] >> _ROW_BITS
 
 
 @step
 def size_of(entries: Ints, entry: int) -> int:
-    return entries[_index(entry), _KIND] >> (_CLASS_BITS + 1)
+    return entries[unsigned(entry), _KIND] >> (_CLASS_BITS + 1)
 
 
 @step
 def class_of(entries: Ints, entry: int) -> int:
-    return entries[_index(entry), _KIND] & (2**_CLASS_BITS - 1)
+    return entries[unsigned(entry), _KIND] & (2**_CLASS_BITS - 1)
 
 
 @step
 def is_context(entries: Ints, entry: int) -> bool:
     """Whether its row's MARK is negative."""
-    return entries[_index(entry), _KIND] & 2**_CLASS_BITS != 0
+    return entries[unsigned(entry), _KIND] & 2**_CLASS_BITS != 0
+
+
+@step
+def move_on(entries: Ints, entry: int) -> None:
+    """To the next port of its route, for a caller that keeps its time."""
+    entries[unsigned(entry), _PLACE] += 2**_ROW_BITS
 
 
 @step
@@ -75,7 +80,7 @@ def post_rows(inboxes: Inboxes, rows: Ints, first: int, end: int, port: Ints, wo
     """Hand each of these rows to its `port`. `work` is [2, ports + 1]; its first row is and stays zero."""
     entries, runs = inboxes.entries, _open_runs(inboxes, end - first, port, work)
     for i in range(end - first):
-        row, to = _index(first + i), _next_entry(work, port[i])
+        row, to = unsigned(first + i), _next_entry(work, port[i])
         entries[to, TIME], entries[to, PACKET] = rows[row, TIME], rows[row, PACKET]
         entries[to, _PLACE] = rows[row, CURSOR] << _ROW_BITS | (first + i)
         entries[to, _KIND] = (2 * rows[row, SIZE] + (rows[row, MARK] < 0)) << _CLASS_BITS | rows[row, CLASS]
@@ -87,7 +92,7 @@ def pass_on(inboxes: Inboxes, count: int, entry: Ints, port: Ints, time_ps: Ints
     """Hand `count` entries to the next ports of their routes, which they reach at these times."""
     entries, runs = inboxes.entries, _open_runs(inboxes, count, port, work)
     for i in range(count):
-        old, to = _index(entry[i]), _next_entry(work, port[i])
+        old, to = unsigned(entry[i]), _next_entry(work, port[i])
         entries[to, TIME], entries[to, PACKET] = time_ps[i], entries[old, PACKET]
         entries[to, _PLACE], entries[to, _KIND] = entries[old, _PLACE] + 2**_ROW_BITS, entries[old, _KIND]
     _close_runs(work, runs)
@@ -99,7 +104,7 @@ def collect(inboxes: Inboxes, port: int, time_ps: Ints, entry: Ints) -> None:
     entries, header, count = inboxes.entries, inboxes.newest[port], 0
     while header:
         for i in range(entries[header, _LENGTH]):
-            own, to = _index(header + 1 + i), _index(count + i)
+            own, to = unsigned(header + 1 + i), unsigned(count + i)
             time_ps[to], entry[to] = entries[own, TIME], own
         header, count = entries[header, _PREVIOUS], count + entries[header, _LENGTH]
 
@@ -109,8 +114,8 @@ def _open_runs(inboxes: Inboxes, count: int, port: Ints, work: Ints) -> int:
     """Returns how many ports get a run. `work` then holds each port's first entry, and lists those ports."""
     entries, free, addressed, runs = inboxes.entries, work[0], work[1], 0
     for i in range(count):
-        own = _index(port[i])
-        addressed[_index(runs)] = own
+        own = unsigned(port[i])
+        addressed[unsigned(runs)] = own
         runs += free[own] == 0
         free[own] += 1
     header = fetch_add(entries, 0, count + runs)
@@ -125,9 +130,9 @@ def _open_runs(inboxes: Inboxes, count: int, port: Ints, work: Ints) -> int:
 
 @step
 def _next_entry(work: Ints, port: int) -> Any:
-    entry = work[0, _index(port)]
-    work[0, _index(port)] = entry + 1
-    return _index(entry)
+    entry = work[0, unsigned(port)]
+    work[0, unsigned(port)] = entry + 1
+    return unsigned(entry)
 
 
 @step
