@@ -160,8 +160,7 @@ class Job:
         seconds, done = 0.0, 0
         for packets, until_ps in self.scenario.windows(self.window):
             if not done:
-                # Load the compiled kernels before the clock starts.
-                new_engine().advance(_burst(packets), NEVER)
+                _warm_up(new_engine(), packets)
                 peers.sent_bytes = 0
             if getattr(engine, "is_parallel", False) and not has_spare_core():
                 # Writing would only take its core from the engine. It still overlaps drawing and tallying.
@@ -227,7 +226,8 @@ class Job:
         return list(found)
 
 
-def _burst(packets: Packets) -> Packets:
-    """A few packets at one instant, so that they queue."""
+def _warm_up(engine: Engine, packets: Packets) -> None:
+    """Load the compiled kernels before the clock starts: a few packets queue, and outlast a window."""
     few = packets[:256]
-    return replace(few, time_ps=np.zeros_like(few.time_ps))
+    engine.advance(replace(few, time_ps=np.zeros_like(few.time_ps)), 1)
+    engine.advance(few[:0], NEVER)

@@ -56,11 +56,9 @@ def cross_links(served: Served, wiring: Wiring, until_ps: int) -> Crossed:
 
 def partition(rows: Ints, bucket_of_port: Ints, buckets: int, until_ps: int) -> dict[int, Ints]:
     bucket, first = np.empty(len(rows), np.int64), np.zeros(buckets + 3, np.int64)
-    _count_buckets(rows := ints(rows), bucket_of_port, buckets, until_ps, bucket, first)
-    if len(rows) and first[bucket[0] + 2] == len(rows):
+    rows, partitioned = ints(rows), np.empty((len(rows), COLUMNS), np.int64)
+    if not _partition(rows, bucket_of_port, buckets, until_ps, bucket, partitioned, first):
         return {int(bucket[0]): rows}
-    partitioned = np.empty_like(rows)
-    _partition(rows, bucket, partitioned, first)
     edges = first.tolist()
     return {
         bucket: partitioned[edges[bucket] : edges[bucket + 1]]
@@ -206,22 +204,30 @@ def _cross_links(
 
 
 @kernel
-def _count_buckets(
-    rows: Ints, bucket_of_port: Ints, buckets: int, until_ps: int, bucket: Ints, first: Ints
-) -> None:
-    """Counts go two places up in `first`, so that filling each bucket leaves its start in its own place."""
+def _partition(
+    rows: Ints,
+    bucket_of_port: Ints,
+    buckets: int,
+    until_ps: int,
+    bucket: Ints,
+    partitioned: Ints,
+    first: Ints,
+) -> bool:
+    """False if all rows are for one bucket, and so were not copied.
+
+    Counts go two places up in `first`, so that filling each bucket leaves its start in its own place.
+    """
     for row in range(len(rows)):
         bucket[row] = bucket_of_port[np.uint64(rows[row, PORT])] if rows[row, TIME] < until_ps else buckets
         first[np.uint64(bucket[row] + 2)] += 1
-
-
-@kernel
-def _partition(rows: Ints, bucket: Ints, partitioned: Ints, first: Ints) -> None:
+    if len(rows) and first[bucket[0] + 2] == len(rows):
+        return False
     for each in range(1, len(first)):
         first[each] += first[each - 1]
     for row in range(len(rows)):
         copy_row(rows, row, partitioned, first[np.uint64(bucket[row] + 1)])
         first[np.uint64(bucket[row] + 1)] += 1
+    return True
 
 
 @njit(cache=True, nogil=True)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from device_models.batched.stream import COLUMNS, LookaheadLimit
-from device_models.calendar import Calendar, enlarge
+from device_models.calendar import Calendar
 from device_models.compiled.forwarding import ints
 from device_models.compiled.refining import set_capacity
 from device_models.compiled.space import reserve
@@ -132,5 +132,6 @@ class Express:
         # A packet comes to rest once, but each port that it crosses may keep it as context.
         if len(self._put_back) < hops + rows:
             self._put_back = reserve((2 * (hops + rows), COLUMNS))
-        while has_cycle and len(self._calendar.who) <= rows:
-            enlarge(self._calendar)
+        if has_cycle and len(self._calendar.who) <= rows:
+            self._memory = Memory()
+            self._calendar = self._memory.add(Calendar(rows + 1))
