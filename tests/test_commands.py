@@ -9,8 +9,10 @@ from shutil import copy, copytree, ignore_patterns
 
 import pytest
 import torch
+import yaml
 
 from dqn_sim import load_run
+from dqn_sim.commands.settings import write_config
 
 ROOT = Path(__file__).resolve().parents[1]
 SMALL = "traffic.packets=1500"
@@ -148,3 +150,34 @@ def test_a_plain_run_loads_no_heavy_library_that_it_does_not_need(engine, tmp_pa
         # numba imports it to compile, so only a run with every kernel cached can do without.
         ran = subprocess.run(command, check=True, capture_output=True, text=True)
     assert ran.stdout.splitlines()[-1] == "set()"
+
+
+def installed(folder, *arguments):
+    """The command in a process of its own, where Hydra runs in a second one."""
+    program = Path(sys.executable).with_name("simulate-topology")
+    return subprocess.run([program, *arguments], cwd=folder, capture_output=True, text=True)
+
+
+def test_the_installed_command_reads_its_settings_like_a_called_one(command, tmp_path):
+    settings = "traffic.packets=500", "switch.weights=[3,2.5,1]", "topology=star"
+    assert installed(tmp_path, *settings, "out=a").returncode == 0
+    assert command("simulate-topology", *settings, "out=b")[0] == 0
+    ours, theirs = (yaml.safe_load(Path(name, "config.yaml").read_text()) | {"out": None} for name in "ab")
+    assert ours == theirs and ours["switch"]["weights"] == [3, 2.5, 1]
+
+
+def test_the_installed_command_reports_a_bad_setting_once(tmp_path):
+    ran = installed(tmp_path, "trafic.load=0.5")
+    assert (ran.returncode, ran.stdout) == (2, "")
+    assert ran.stderr == 'error: unknown setting "trafic.load" (did you mean "traffic.load"?)\n'
+
+
+@pytest.mark.parametrize(
+    "text", ["1e6", "1_0e-3", "1.5E3", ".5", "007", "no", "null", "1:30", "${oc.env:HOME}", "ü"]
+)
+def test_text_in_a_saved_config_is_read_back_as_text(text, tmp_path):
+    from omegaconf import OmegaConf
+
+    write_config({"name": text, "numbers": [1e6, 1e-7, 3, float("inf")]}, tmp_path / "config.yaml")
+    saved = OmegaConf.to_container(OmegaConf.load(tmp_path / "config.yaml"), resolve=True)
+    assert repr(saved) == repr({"name": text, "numbers": [1e6, 1e-7, 3, float("inf")], "overwrite": False})

@@ -5,6 +5,7 @@ import sys
 from dataclasses import replace
 
 import networkx as nx
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -17,7 +18,7 @@ from dqn_sim import InputWarning, Irsa, Switch, compare, simulate, topology
 from dqn_sim.irsa import Estimator
 from dqn_sim.scenario import Scenario
 from dqn_sim.topology.network import Network
-from trafficgen import Generated
+from trafficgen import Constant, Generated, Map
 
 pytestmark = pytest.mark.filterwarnings("ignore::dqn_sim.InputWarning")
 
@@ -129,22 +130,68 @@ def test_an_endless_busy_period_is_not_waited_for(scheduler, monkeypatch):
     assert compare(run, simulate(*scene, engine="des"))["per_packet"] < 0.02
 
 
-def test_threads_change_nothing():
+def records_with(threads, network, traffic, window, monkeypatch):
+    monkeypatch.setattr("dqn_sim.irsa.estimator.thread_count", lambda device: threads)
+    monkeypatch.setattr("dqn_sim.irsa.express._THREADED_HOPS", 0)
+    scenario = Scenario.build(network, traffic, 1)
+    engine = Estimator(network, scenario.routes)
+    records = [engine.advance(*each) for each in scenario.windows(window)]
+    return [np.hstack(tables) for tables in zip(*records, strict=True)]
+
+
+@pytest.mark.parametrize("load", [0.7, 1.2])
+@pytest.mark.parametrize("hosts", [0, 1])
+def test_threads_change_neither_the_records_nor_their_order(load, hosts, monkeypatch):
+    """With no hosts a route may end anywhere. An overload makes ports carry context."""
+    monkeypatch.setattr("dqn_sim.irsa.estimator._LOOKAHEAD_PACKETS", 1000)
+    graph = topology.fat_tree(delay="3us") if hosts else topology.line(7, hosts=0)
+    graph.nodes[list(graph)[2]].update(scheduler="sp")
+    scene = Network.from_graph(graph, switch("wfq")), Generated(packets=12_000, load=load), 1500, monkeypatch
+    (hops, ends), (more_hops, more_ends) = records_with(1, *scene), records_with(5, *scene)
+    assert sorted(ends[0]) == list(range(12_000))
+    assert np.array_equal(hops, more_hops) and np.array_equal(ends, more_ends)
+
+
+def test_a_run_leaves_torch_its_threads():
     import torch
 
-    scene, before = (
-        (topology.fat_tree(), Generated(packets=20_000), switch("wfq")),
-        torch.get_num_threads(),
-    )
-    runs = []
+    before = torch.get_num_threads()
     try:
-        for threads in (1, 3):
-            torch.set_num_threads(threads)
-            runs.append(simulate(*scene).hops)
-            assert torch.get_num_threads() == threads
+        torch.set_num_threads(3)
+        simulate(topology.fat_tree(), Generated(packets=20_000), switch("wfq"))
+        assert torch.get_num_threads() == 3
     finally:
         torch.set_num_threads(before)
-    assert runs[0].equals(runs[1])
+
+
+@pytest.mark.parametrize("window", [50, 5000])
+def test_a_fifo_cycle_with_long_links_and_ties_is_exact(window):
+    """Most packets are on a link when a window ends, and equal sizes make them arrive at the same
+    instants."""
+    scene = topology.ring(6, delay="40us"), Generated(Constant(), load=1.05, packets=6000, sizes=1000)
+    assert simulate(*scene, window=window).hops.equals(simulate(*scene, engine="des").hops)
+
+
+def test_wfq_in_a_cycle_keeps_its_accuracy_under_a_deep_backlog():
+    """It does not if the running fluid overflows: the model then has only the last packets to go by."""
+    scene = (
+        topology.ring(5),
+        Generated(Map.bursty(burst=60), load=0.85, packets=20_000),
+        Switch("wfq", [8, 1]),
+    )
+    check_possible(run := simulate(*scene))
+    assert run.links.max_wait_ps.max() > 300 * 600_000
+    assert compare(run, simulate(*scene, engine="des"))["per_packet"] < 2e-4
+
+
+def test_the_neural_network_improves_wfq_in_a_cycle():
+    scene, model = (topology.torus(3, 5), Generated(packets=30_000)), load_model()
+    truth = simulate(*scene, switch("wfq"), engine="des")
+    with_it, without = (
+        compare(simulate(*scene, switch("wfq", model=each)), truth)["per_packet"]
+        for each in (model, replace(model, rounds=dict.fromkeys(model.rounds, 0)))
+    )
+    assert with_it < 0.95 * without, (with_it, without)
 
 
 def test_the_learned_engine_runs_without_the_des():

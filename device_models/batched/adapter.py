@@ -24,7 +24,7 @@ from device_models.batched.stream import (
 )
 from device_models.compiled.forwarding import group_rows
 from device_models.compiled.model import CompiledModel
-from device_models.compiled.planned import PlannedScheduler, solver_capacity
+from device_models.compiled.planned import PlannedScheduler, Planner
 from device_models.disciplines.contract import Discipline, Packet, Port
 from device_models.link import LinkPlan
 from device_models.structs import Heap, Memory, Struct, at, downcast, template, word_of
@@ -77,7 +77,7 @@ class DisciplinePorts(Ports):
         """A port that the sojourn model stands for comes here only inside a cycle."""
         model = self._models.get(switch.model)
         if isinstance(model, CompiledModel) and switch.weights and switch.is_plain and is_steady:
-            return PlannedScheduler(switch, self.memory.add(model.solver(solver_capacity(switch))))
+            return PlannedScheduler(switch, self.memory.add(Planner(switch, model)))
         return build_discipline(switch, is_steady)
 
     def serve(self, arrivals: Ints, *, hold: bool = False) -> Served:

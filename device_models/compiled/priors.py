@@ -25,9 +25,12 @@ NOW, _ARRIVED, _SEEN_WEIGHT, NEXT_ARRIVAL, NEXT_DEPARTURE, _DEPARTURE_PS = range
 @step
 def period_priors(
     arrival: Ints, transmit: Ints, cls: Ints, head: int, end: int, scheduler: int, weights: Floats,
-    quantum_ps: float, priors: Floats, following: Ints, heads: Ints, scratch: Floats,
+    quantum_ps: float, priors: Floats, following: Ints, heads: Ints, scratch: Floats, has_finish: bool,
 ) -> None:  # fmt: skip
-    """Fill `priors[:, head:end]`. `following` [packets], `heads` [classes] and `scratch` are work space."""
+    """Fill `priors[:, head:end]`, less FLUID_FINISH if it `has_finish` already.
+
+    `following` [packets], `heads` [classes] and `scratch` are work space.
+    """
     classes = 0
     for c in range(MAX_CLASSES):
         heads[c] = end
@@ -51,9 +54,9 @@ def period_priors(
         scratch[_WORK, c] = 0
     scratch[CLOCK, NEXT_ARRIVAL] = scratch[CLOCK, NEXT_DEPARTURE] = head
     scratch[CLOCK, _DEPARTURE_PS], finish = transmit[head], priors[FLUID_FINISH]
-    run_fluid(
-        arrival, transmit, cls, following, arrival[head], end, classes, heads, scratch, finish, math.inf
-    )
+    if not has_finish:
+        origin = arrival[head]
+        run_fluid(arrival, transmit, cls, following, origin, end, classes, heads, scratch, finish, math.inf)
     turn_ps = quantum_ps if scheduler == DRR else 1.0 * (scheduler == WRR)
     for i in range(head, end):
         c, weight = cls[i], scratch[_WEIGHT, cls[i]]

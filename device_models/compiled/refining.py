@@ -75,6 +75,8 @@ class PeriodSolver(Struct):
     cls: Ints
     pinned: Floats
     weights: Floats
+    #: Whether `priors[FLUID_FINISH]` has been filled in too.
+    has_finish: bool
     #: The packet at each place.
     order: Ints
 
@@ -105,7 +107,7 @@ class PeriodSolver(Struct):
         """`quantum_ps` is how long DRR's quantum takes to send, per unit of weight."""
         period_priors(
             self.arrival, self.transmit, self.cls, 0, count, scheduler, self.weights, quantum_ps, self.priors,
-            self.links, self.heads, self.scratch,
+            self.links, self.heads, self.scratch, self.has_finish,
         )  # fmt: skip
         self._initial_schedule(count, scheduler)
         correction, started, present = self.corrections[scheduler - WFQ], 0, 0

@@ -20,16 +20,18 @@ from device_models.compiled.priors import (
 )
 from device_models.compiled.refining import Table
 from device_models.structs import Struct, virtual
+from trafficgen.jit import step
 from trafficgen.packets import Floats, Ints
 from trafficgen.units import MAX_CLASSES
 
-#: The most packets that it holds. With a longer backlog it gives no answers until the period is over.
-_CAPACITY = 256
 #: In place of a packet's number: none, or no class.
 _NONE, UNCERTAIN = 2**40, -1
 
 
 class RunningFluid(Struct):
+    """With a backlog of about `capacity` packets it overflows, and gives no answers until the period is
+    over."""
+
     weights: Floats
     classes: int
     certain_margin: float
@@ -58,17 +60,17 @@ class RunningFluid(Struct):
     packets: int
     present: int
 
-    def __init__(self, weights: tuple[float, ...], certain_margin: float) -> None:
+    def __init__(self, weights: tuple[float, ...], certain_margin: float, capacity: int) -> None:
         self.weights, self.classes, self.certain_margin = (
             np.array(weights, float),
             len(weights),
             certain_margin,
         )
-        self.arrival, self.transmit, self.cls, self.following = np.zeros((4, _CAPACITY), np.int64)
+        self.arrival, self.transmit, self.cls, self.following = np.zeros((4, capacity), np.int64)
         self.last, self.waiting, self.unfinished, self.trial_unfinished = np.zeros(
             (4, len(weights)), np.int64
         )
-        self.finish = np.zeros(_CAPACITY)
+        self.finish = np.zeros(capacity)
         self.state, self.trial = np.zeros((2, SCRATCH_ROWS, MAX_CLASSES))
 
     def begin(self, now_ps: int) -> None:
@@ -78,9 +80,22 @@ class RunningFluid(Struct):
         for c in range(self.classes):
             self.last[c] = self.waiting[c] = self.unfinished[c] = _NONE
 
+    def is_full(self) -> bool:
+        return self.count == len(self.arrival) and not self.has_overflowed
+
+    def take_over(self, smaller: "RunningFluid") -> None:
+        """Go on with the period of one that has just overflowed."""
+        self.begin(smaller.start_ps)
+        self.count, self.packets, self.work_ps = smaller.count, smaller.packets, smaller.work_ps
+        self.present, self.has_started = smaller.present, True
+        _copy_table(smaller.state, self.state)
+        for c in range(self.classes):
+            self.last[c], self.waiting[c] = smaller.last[c], smaller.waiting[c]
+            self.unfinished[c] = smaller.unfinished[c]
+        self._copy_packets(smaller, 0)
+
     def arrive(self, now_ps: int, transmit_ps: int, c: int) -> None:
-        if self.count == _CAPACITY and not self.has_overflowed:
-            self._forget_done(now_ps)
+        """If it `is_full`, `forget_done` must come first."""
         if self.has_overflowed:
             return
         i = self.count
@@ -92,20 +107,37 @@ class RunningFluid(Struct):
         self.count, self.packets, self.work_ps = i + 1, self.packets + 1, self.work_ps + transmit_ps
         self.present |= 1 << c
 
-    def send(self, c: int) -> None:
-        """The port has started this class's first packet."""
-        if not self.has_overflowed:
-            self.waiting[c] = self.following[self.waiting[c]]
+    def send(self, c: int) -> int:
+        """The port has started this class's first packet. Returns its number in the period."""
+        if self.has_overflowed:
+            return -1
+        i = self.waiting[c]
+        self.waiting[c] = self.following[i]
+        return i + self.packets - self.count
+
+    def holds(self, number: int) -> bool:
+        return not self.has_overflowed and number >= self.packets - self.count
+
+    def look_to_the_end(self) -> None:
+        """After `certain_class`: find every packet's finish, as if no more were to come."""
+        self.run(self.trial, self.trial_unfinished, math.inf)
+
+    def finish_after(self, number: int, time_ps: int) -> float:
+        return self.finish[number - self.packets + self.count] - (time_ps - self.start_ps)
+
+    def first_waiting(self, c: int) -> int:
+        return self.waiting[c] + self.packets - self.count
+
+    def next_in_class(self, number: int) -> int:
+        return self.following[number - self.packets + self.count] + self.packets - self.count
 
     def certain_class(self, now_ps: int) -> int:
         """The class whose first packet goes next, if no more were to come; or UNCERTAIN."""
         if self.has_overflowed:
             return UNCERTAIN
         self._catch_up(now_ps)
-        state, trial, unfinished, weight = self.state, self.trial, self.trial_unfinished, 0.0
-        for row in range(SCRATCH_ROWS):
-            for column in range(MAX_CLASSES):
-                trial[row, column] = state[row, column]
+        trial, unfinished, weight = self.trial, self.trial_unfinished, 0.0
+        _copy_table(self.state, trial)
         for c in range(self.classes):
             unfinished[c] = self.unfinished[c]
             weight += self.weights[c] * (self.present >> c & 1)
@@ -146,26 +178,37 @@ class RunningFluid(Struct):
             self.has_started = True
         self.run(self.state, self.unfinished, float(now_ps - self.start_ps))
 
-    def _forget_done(self, now_ps: int) -> None:
-        """Make room, by dropping the first packets that both the port and the fluid are done with."""
+    def forget_done(self, now_ps: int, but: int) -> None:
+        """Make room: drop the first packets that both the port and the fluid are done with, `but` a few."""
         self._catch_up(now_ps)
         done = int(self.state[CLOCK, NEXT_DEPARTURE])
         for c in range(self.classes):
             done = min(done, self.waiting[c], self.unfinished[c])
-        if done < _CAPACITY // 8:
+        done -= but
+        if done < self.count // 8:
             self.has_overflowed = True
             return
         self.count -= done
         self.state[CLOCK, NEXT_ARRIVAL] -= done
         self.state[CLOCK, NEXT_DEPARTURE] -= done
-        for i in range(self.count):
-            self.arrival[i], self.transmit[i] = self.arrival[done + i], self.transmit[done + i]
-            self.cls[i], self.finish[i] = self.cls[done + i], self.finish[done + i]
-            self.following[i] = self._renumbered(self.following[done + i], done)
+        self._copy_packets(self, done)
         for c in range(self.classes):
             self.last[c] = self._renumbered(self.last[c], done)
             self.waiting[c] = self._renumbered(self.waiting[c], done)
             self.unfinished[c] = self._renumbered(self.unfinished[c], done)
 
+    def _copy_packets(self, source: "RunningFluid", first: int) -> None:
+        for i in range(self.count):
+            self.arrival[i], self.transmit[i] = source.arrival[first + i], source.transmit[first + i]
+            self.cls[i], self.finish[i] = source.cls[first + i], source.finish[first + i]
+            self.following[i] = self._renumbered(source.following[first + i], first)
+
     def _renumbered(self, packet: int, done: int) -> int:
         return packet - done if done <= packet < _NONE else _NONE
+
+
+@step
+def _copy_table(source: Floats, target: Floats) -> None:
+    for row in range(SCRATCH_ROWS):
+        for column in range(MAX_CLASSES):
+            target[row, column] = source[row, column]

@@ -175,7 +175,7 @@ def _key_by_fluid(
         port = rows[head, PORT]
         period_priors(
             table[READY], table[TRANSMIT], table[CLASS_OF], head, end, scheduler[port], shares[port],
-            shares[port, _QUANTUM_PS], priors, links[FOLLOWING], heads[thread], scratch[thread],
+            shares[port, _QUANTUM_PS], priors, links[FOLLOWING], heads[thread], scratch[thread], False,
         )  # fmt: skip
         by_finish = starts_from_finish and scheduler[port] == WFQ
         for row in range(head, end):

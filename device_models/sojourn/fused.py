@@ -79,7 +79,7 @@ def _priors(
     for period in range(len(first) - 1):
         period_priors(
             arrival, transmit, cls, first[period], first[period + 1], scheduler[period], weights[period],
-            quantum_ps[period], table, following, heads, scratch,
+            quantum_ps[period], table, following, heads, scratch, False,
         )  # fmt: skip
     return table
 
