@@ -143,7 +143,8 @@ class Loss:
         per_byte = float(np.clip(per_byte, 0, np.median(sojourn_ps / size)))
         fixed_ps = max(float(np.median(sojourn_ps - per_byte * size)), 0)
         finer = parts.changed({(WHOLE_PORT, LATENCY): fixed_ps, (WHOLE_PORT, LATENCY_PER_BYTE): per_byte})
-        errors = [np.median(np.abs(each.latency_ps(size) - sojourn_ps)) for each in (finer, parts)]
+        # The worse quarter counts, since one size may be most of the packets.
+        errors = [np.quantile(np.abs(each.latency_ps(size) - sojourn_ps), 0.75) for each in (finer, parts)]
         return (
             finer
             if errors[0] < errors[1] / 2 and self(finer) < self(parts) * (1 + 5 * WORTH) + 0.005

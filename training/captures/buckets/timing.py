@@ -243,11 +243,11 @@ class _Search:
                 return parts
 
     def ordered(self, parts: Parts) -> Parts:
-        """With the best order of service. Turns are one more thing to get wrong, so they must earn it."""
+        """With the best order of service. Turns and buckets are more to get wrong, so they must earn it."""
         loss = self.loss
 
         def cost(parts: Parts) -> float:
-            return loss(parts) * (1 + WORTH * len(turn_places(parts)))
+            return loss(parts) * (1 + WORTH * len(turn_places(parts))) + _EXACT / 8 * len(buckets_of(parts))
 
         for _ in range(len(parts.queues) - 1):
             # A queue that is served later is held up for longer, and may save tokens to catch up with.
@@ -255,6 +255,9 @@ class _Search:
             capped[WHOLE_PORT] = False
             saving.table[np.ix_(capped, np.array([CEILING + BURST, CEILING + PREPAID, SAVES]))] = 0, 0, 1
             tries = list(self._orders(parts))
+            # A guarantee as high as the ceiling, with a burst, can pass for that.
+            is_mimic = capped & (saving.table[:, RATE] > 0.99 * saving.table[:, CEILING])
+            saving.table[is_mimic, RATE : RATE + 3] = 0
             if capped.any():
                 tries += map(loss.with_finer_rates, sorted([saving, *self._orders(saving)], key=loss)[:2])
             if (step := min([parts, *tries], key=cost)) is parts:
