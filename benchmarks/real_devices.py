@@ -4,7 +4,9 @@
 
 DATA holds these folders, of which a table needs only its own:
 
-    linux/, others/  NAME-train-ingress.pcap.gz and -egress, and the same for NAME-test
+    linux/           NAME-train-ingress.pcap.gz and -egress, and the same for NAME-test
+    others/          likewise, for further disciplines that the learner was developed on
+    unseen/          likewise, for those that it was not
     devices/         NAME-ingress.pcap.gz and -egress, scored on their held-out stretches
     hardware/        a table for each run of one switch, scored by leaving it out
     rates/           NAME-RATE-ingress.pcap.gz and -egress, for the shipped model NAME at RATE, such as 50Mbps
@@ -139,6 +141,10 @@ def others(data, models, only, rival):
     return pairs_table(data / "others", models, only, rival)
 
 
+def unseen(data, models, only, rival):
+    return pairs_table(data / "unseen", models, only, rival)
+
+
 def shapers(data, models, only, rival):
     yield "shaper", *_SCORES, "verdict", "training, CPU-s"
     for name in filter(only, names_in(data / "devices", "")):
@@ -202,7 +208,7 @@ def speed(data, models, only, rival):
         )
 
 
-TABLES = {each.__name__: each for each in (linux, others, shapers, hardware, rates, speed)}
+TABLES = {each.__name__: each for each in (linux, others, unseen, shapers, hardware, rates, speed)}
 
 
 def main():
