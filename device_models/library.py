@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from device_models.measured import MeasuredModel
     from device_models.sojourn.scheduler_model import SchedulerModel
 
-#: Format 2 adds learned decisions to measured models. Models of schedulers are the same in both.
-FORMAT_VERSION = 2
+#: Format 2 adds learned decisions to measured models, and format 3 gives those more inputs and settings.
+FORMAT_VERSION = 3
 CARD, WEIGHTS = "card.json", "weights.safetensors"
 DEFAULT = "default"
 SHIPPED = Path(__file__).parent / "shipped"
@@ -78,9 +78,10 @@ def write_model(folder: Path, card: Mapping[str, Any], tensors: Mapping[str, Any
     }
     weights = save({name: each.copy(order="C") for name, each in arrays.items()})
     (folder / WEIGHTS).write_bytes(weights)
+    version = 3 if card.get("decisions") else 2 if card.keys() & {"decisions", "wfq"} else 1
     stamped = {
         **card,
-        "format_version": FORMAT_VERSION if card.keys() & {"decisions", "wfq"} else 1,
+        "format_version": version,
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
     }
     (folder / CARD).write_text(json.dumps(stamped, indent=2) + "\n", encoding="utf-8")

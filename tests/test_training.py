@@ -75,7 +75,7 @@ def edit_card(**changes):
     [
         ("weights.safetensors", lambda data: data[:-9], "do not match their checksum"),
         ("card.json", lambda data: data[:40], "not JSON"),
-        (*edit_card(format_version=3), "upgrade dqn-sim"),
+        (*edit_card(format_version=4), "upgrade dqn-sim"),
         (*edit_card(network={"kind": "bilstm", "width": 64}), "damaged"),
         (*edit_card(rounds={}), "damaged: it lacks 'wfq'"),
         (*edit_card(kind="other"), "unknown kind"),

@@ -5,10 +5,12 @@ import numpy as np
 from device_models.disciplines.contract import Packet
 from device_models.disciplines.queue import Queue
 from device_models.disciplines.token_bucket_tree import Leaf
+from device_models.learned.contenders import Contender
 from device_models.learned.hazards import (
     BYTES_WAITING,
     CLASS_AT,
     FLOW_AT,
+    FLOW_BYTES_AT,
     HAZARD_INPUTS,
     HEAD_WAIT,
     SIZE_AT,
@@ -16,7 +18,8 @@ from device_models.learned.hazards import (
     Hazard,
 )
 from device_models.learned.networks import SingleRows
-from device_models.learned.scheduler import Contender, Scheduler
+from device_models.learned.scheduler import Scheduler
+from device_models.learned.sorting import Sorter
 from device_models.structs import Heap, downcast, template
 from device_models.structs.intrinsics import copy_to
 from trafficgen.units import MAX_CLASSES
@@ -45,23 +48,40 @@ class FlowQueue(Contender):
     def head_wait_ps(self, now_ps: int) -> int:
         return now_ps - self.head_arrival_ps if self.packets else 0
 
-    def take(self, is_newest: bool) -> Packet:
+    def end(self, is_newest: bool) -> Packet:
         """The oldest packet, or else the newest."""
-        fifo = self.fifo
-        packet, before = fifo.tail, fifo.head
-        if is_newest and fifo.packets > 1:
-            assert packet is not None
-            while before is not None and before.next is not packet:
-                before = before.next
-            assert before is not None
-            before.next, fifo.tail = None, before
-            fifo.packets -= 1
-            fifo.bytes -= packet.size
-            return packet
-        packet = fifo.popleft()
+        packet = self.fifo.tail if is_newest else self.fifo.head
         assert packet is not None
-        self.show_head()
         return packet
+
+    def packet_of(self, flow: int, place: int) -> Packet:
+        """The waiting packet of a flow that has `place` others of that flow ahead of it."""
+        packet = self.fifo.head
+        while packet is not None:
+            if packet.flow == flow:
+                if place == 0:
+                    break
+                place -= 1
+            packet = packet.next
+        assert packet is not None
+        return packet
+
+    def take(self, packet: Packet) -> None:
+        """Take a waiting packet out, wherever it stands."""
+        fifo = self.fifo
+        if packet is fifo.head:
+            fifo.popleft()
+            self.show_head()
+            return
+        before = fifo.head
+        while before is not None and before.next is not packet:
+            before = before.next
+        assert before is not None
+        before.next = packet.next
+        if packet is fifo.tail:
+            fifo.tail = before
+        fifo.packets -= 1
+        fifo.bytes -= packet.size
 
 
 class Band(FlowQueue):
@@ -72,6 +92,7 @@ class Band(FlowQueue):
     scheduler: Scheduler
     flow_scheduler: Scheduler | None
     hazard: Hazard | None
+    sorter: Sorter | None
     #: Whether the counters of `congestion` are kept, and those of each flow although they share a queue.
     keeps_past: bool
     counts_flows: bool
@@ -133,7 +154,7 @@ class Band(FlowQueue):
         elif self.counts_flows:
             self.counters_of(packet).note_offer(packet.size, now_ps, packet_ps)
         if self.keeps_past:
-            queue.congestion.note_arrival(queue.bytes, now_ps, packet_ps)
+            queue.congestion.note_arrival(queue.bytes, queue.packets, now_ps, packet_ps)
         return queue
 
     def append(self, queue: FlowQueue, packet: Packet, now_ps: int) -> None:
@@ -142,25 +163,31 @@ class Band(FlowQueue):
         if self.flow_scheduler is not None:
             self.flow_scheduler.add(queue, packet.size, now_ps)
         elif self.counts_flows:
-            self.counters_of(packet).packets += 1
+            self._count_in_flow(packet, 1)
         self.scheduler.add(self, packet.size, now_ps)
         self._show_next()
 
-    def remove(self, queue: FlowQueue, is_newest: bool, now_ps: int) -> Packet:
-        packet = queue.take(is_newest)
+    def remove(self, queue: FlowQueue, packet: Packet, now_ps: int) -> Packet:
+        queue.take(packet)
         if self.flow_scheduler is not None:
             self.flow_scheduler.remove(queue, packet.size, now_ps)
         elif self.counts_flows:
-            self.counters_of(packet).packets -= 1
+            self._count_in_flow(packet, -1)
         self.scheduler.remove(self, packet.size, now_ps)
         self._show_next()
         return packet
 
+    def _count_in_flow(self, packet: Packet, sign: int) -> None:
+        counters = self.counters_of(packet)
+        counters.packets += sign
+        counters.bytes += sign * packet.size
+
     def _show_next(self) -> None:
         """Among flows, the one that has gone unserved for longest stands for the band."""
         flows = self.flow_scheduler
-        if flows is not None and flows.first is not None:
-            self.head_size, self.head_arrival_ps = flows.first.head_size, flows.first.head_arrival_ps
+        first = None if flows is None else flows.active.first
+        if first is not None:
+            self.head_size, self.head_arrival_ps = first.head_size, first.head_arrival_ps
 
     def serve(self, queue: FlowQueue, packet: Packet, now_ps: int) -> None:
         """Count a packet that was removed as sent."""
@@ -171,7 +198,9 @@ class Band(FlowQueue):
         queue.congestion.note_departure(now_ps - packet.arrival_ps, now_ps)
 
     def longest_queue(self) -> FlowQueue:
-        return self if self.flow_scheduler is None else downcast(FlowQueue, self.flow_scheduler.longest())
+        return (
+            self if self.flow_scheduler is None else downcast(FlowQueue, self.flow_scheduler.active.longest())
+        )
 
     def describe(self, queue: FlowQueue, packet: Packet, wait_ps: int, now_ps: int) -> None:
         """Fill `inputs` for a packet that is not in `queue`: it is about to join it, or has just left it."""
@@ -188,6 +217,7 @@ class Band(FlowQueue):
             inputs[at], inputs[at + 1] = flow.packets, flow.packets / max(self.packets, 1)
             inputs[at + 2] = flow.offered_long / self.offered_long
             inputs[at + 3], inputs[at + 4] = flow.congestion.signal_shares[0], flow.congestion.since_signal
+            inputs[FLOW_BYTES_AT], inputs[FLOW_BYTES_AT + 1] = flow.bytes, flow.bytes / max(self.bytes, 1)
 
     def note_outcome(self, queue: FlowQueue, packet: Packet, is_signal: bool, now_ps: int) -> None:
         queue.congestion.note_outcome(is_signal, now_ps)

@@ -6,11 +6,12 @@ from device_models.disciplines.contract import NEVER, Discipline, Packet
 from device_models.disciplines.token_bucket_tree import BucketTree, Leaf
 from device_models.learned import limits
 from device_models.learned.bands import Band, FlowQueue
-from device_models.learned.hazards import FLOW_AT, SIZE_AT, Congestion, Hazard, Levels
+from device_models.learned.hazards import Congestion, Hazard, Levels
 from device_models.learned.limits import Buffer
-from device_models.learned.pauses import Pauses
+from device_models.learned.pauses import Batches, Pauses
 from device_models.learned.scheduler import BAND_INPUTS, FLOW_INPUTS, Scheduler
 from device_models.learned.settings import Decisions
+from device_models.learned.sorting import Sorter
 from device_models.measured.parts import Parts
 from device_models.structs import downcast
 from trafficgen.hashing import random_draw
@@ -18,7 +19,7 @@ from trafficgen.packets import NOT_ECT
 from trafficgen.units import MAX_CLASSES
 
 #: A packet needs a draw of its own for each of these.
-_SIGNAL, _MARK, _PAUSE, _BAND, _FLOW = range(1, 6)
+_SIGNAL, _MARK, _PAUSE, _BAND, _FLOW, _EVICTION, _VICTIM = range(1, 8)
 
 
 class LearnedDiscipline(Discipline):
@@ -33,8 +34,9 @@ class LearnedDiscipline(Discipline):
     pauses: Pauses | None
     #: Whether the next packet is picked before its tokens are there, and not when they are.
     commits: bool
-    #: A packet that has been picked, and waits to be released.
+    #: A packet that has been picked, and waits to be released; and the number of its band.
     held: Packet | None
+    held_band: int
 
     def __init__(self, parts: Parts, decisions: Decisions, levels: Levels | None = None) -> None:
         """With `levels`, every band keeps all its counters with these, so that a hazard can be trained."""
@@ -50,7 +52,8 @@ class LearnedDiscipline(Discipline):
             )
             for each in decisions.limits
         ]  # fmt: skip
-        self.pauses = Pauses(decisions.timing.network, decisions.timing.gap_ps) if decisions.timing else None
+        if timing := decisions.timing:
+            self.pauses = Pauses(timing.network, Batches(timing.gap_ps, timing.fills), timing.is_behind)
 
     def _band(self, decisions: Decisions, number: int, levels: Levels | None) -> Band:
         settings, order = decisions.bands[number], decisions.bands[number].flow_order
@@ -70,16 +73,21 @@ class LearnedDiscipline(Discipline):
             )
         if aqm := settings.signals:
             band.hazard = Hazard(
-                aqm.at_dequeue, aqm.network, aqm.marks, aqm.least_wait_ps, aqm.least_bytes, aqm.is_steady
-            )
-            band.keeps_past = True
-            band.counts_flows = not order and bool(aqm.network.reads[FLOW_AT:SIZE_AT].any())
-        if levels:
-            band.keeps_past, band.counts_flows = True, not order
+                aqm.at_dequeue, aqm.network, aqm.marks, aqm.evictions, aqm.least_wait_ps, aqm.least_bytes,
+                aqm.is_steady,
+            )  # fmt: skip
+        if sorting := settings.sorting:
+            band.sorter = Sorter(sorting.into, sorting.network, sorting.window_ps, sorting.timeout_ps)
+        limits_flows = any(each.scope == "flow" and each.band == number for each in decisions.limits)
+        band.keeps_past = bool(levels or aqm)
+        band.counts_flows = not order and bool(levels or limits_flows or (aqm and aqm.tells_flows_apart))
         return band
 
     def enqueue(self, packet: Packet, now_ps: int) -> None:
         band = self.bands[self.band_of[packet.cls]]
+        sorter = band.sorter
+        if sorter is not None and sorter.diverts(packet.flow, packet.size, packet.ecn != NOT_ECT, now_ps):
+            band = self.bands[sorter.into]
         queue, hazard = band.note_arrival(packet, now_ps), band.hazard
         if self.refuses(band, queue, packet, now_ps):
             packet.drop()
@@ -95,7 +103,7 @@ class LearnedDiscipline(Discipline):
             while self.pushes_out(buffer, band, queue, now_ps):
                 owner = self.victims_band(buffer, band)
                 longest = queue if buffer.scope == limits.FLOW else owner.longest_queue()
-                owner.remove(longest, buffer.victim == limits.NEWEST, now_ps).drop()
+                owner.remove(longest, longest.end(buffer.victim == limits.NEWEST), now_ps).drop()
 
     def _overflows(self, buffer: Buffer, band: Band, queue: FlowQueue, more: int, now_ps: int) -> bool:
         """With one more packet of `more` bytes, unless that is 0."""
@@ -111,8 +119,9 @@ class LearnedDiscipline(Discipline):
 
     def refuses(self, band: Band, queue: FlowQueue, packet: Packet, now_ps: int) -> bool:
         """Whether an arrival finds no room."""
+        own = band.counters_of(packet) if band.counts_flows else queue
         for buffer in self.buffers:
-            if buffer.victim == limits.ARRIVAL and self._overflows(buffer, band, queue, packet.size, now_ps):
+            if buffer.victim == limits.ARRIVAL and self._overflows(buffer, band, own, packet.size, now_ps):
                 return True
         return False
 
@@ -121,7 +130,7 @@ class LearnedDiscipline(Discipline):
         return buffer.victim != limits.ARRIVAL and self._overflows(buffer, band, queue, 0, now_ps)
 
     def victims_band(self, buffer: Buffer, band: Band) -> Band:
-        return downcast(Band, self.scheduler.longest()) if buffer.scope == limits.PORT else band
+        return downcast(Band, self.scheduler.active.longest()) if buffer.scope == limits.PORT else band
 
     def _draw(self, packet: Packet, purpose: int) -> float:
         return random_draw(self.port.seed ^ (purpose << 48), packet.id, self.port.index)
@@ -145,8 +154,19 @@ class LearnedDiscipline(Discipline):
         ):
             packet.mark()
             return False
+        self._evict(band, hazard, queue, packet, now_ps)
         packet.drop()
         return True
+
+    def _evict(self, band: Band, hazard: Hazard, queue: FlowQueue, dropped: Packet, now_ps: int) -> None:
+        """A drop may take a waiting packet of the same flow with it, from anywhere in the queue."""
+        evictions = hazard.evictions
+        if evictions is None:
+            return
+        waiting = band.counters_of(dropped).packets
+        if waiting and self._draw(dropped, _EVICTION) < evictions.chance(band.inputs):
+            share = 0.5 if hazard.is_steady else self._draw(dropped, _VICTIM)
+            band.remove(queue, queue.packet_of(dropped.flow, int(share * waiting)), now_ps).drop()
 
     def dequeue(self, now_ps: int) -> Packet | None:
         while self.held is None and self.scheduler.packets:
@@ -162,11 +182,11 @@ class LearnedDiscipline(Discipline):
             assert head is not None
             if not self.commits and self._holds_back(band.leaf, head, now_ps):
                 return None
-            self.held = self._take(band, queue, now_ps)
+            self.held, self.held_band = self._take(band, queue, now_ps), band.number
         packet = self.held
         if packet is None:
             return None
-        band, self.tree.retry_ps = self.bands[self.band_of[packet.cls]], NEVER
+        band, self.tree.retry_ps = self.bands[self.held_band], NEVER
         if self._holds_back(band.leaf, packet, now_ps):
             return None
         self.held, packet.latency_ps = None, self.tree.latency_ps(packet.size, 0.0)
@@ -217,7 +237,8 @@ class LearnedDiscipline(Discipline):
         if pauses is None:
             return False
         if pauses.until_ps < 0:
-            pauses.draw(packet.size, self.port.packets, now_ps, self._draw(packet, _PAUSE))
+            ready_ps = max(packet.arrival_ps, self.tree.ready_ps(leaf.lane, packet.size))
+            pauses.draw(packet.size, self.port.packets, ready_ps, now_ps, self._draw(packet, _PAUSE))
         if pauses.until_ps > now_ps:
             self.port.wake_at(pauses.until_ps)
         return pauses.until_ps > now_ps
@@ -226,7 +247,7 @@ class LearnedDiscipline(Discipline):
         """The first packet of a queue that is not dropped on its way out."""
         hazard = band.hazard
         while queue.packets:
-            packet = band.remove(queue, False, now_ps)
+            packet = band.remove(queue, queue.end(False), now_ps)
             if hazard is not None:
                 wait_ps = now_ps - packet.arrival_ps
                 queue.congestion.note_head(wait_ps, now_ps)
@@ -237,9 +258,12 @@ class LearnedDiscipline(Discipline):
         return None
 
     def release(self, band: Band, size: int, now_ps: int) -> None:
-        self.tree.spend(band.leaf, size, now_ps)
+        pauses = self.pauses
+        self.tree.spend(
+            band.leaf, size, pauses.ready_ps if pauses is not None and pauses.is_behind else now_ps
+        )
         for buffer in self.buffers:
             if buffer.applies_to(band.number):
                 buffer.note_release(size, now_ps)
-        if self.pauses is not None:
-            self.pauses.note_release(size, self.scheduler.packets, now_ps)
+        if pauses is not None:
+            pauses.note_release(size, self.scheduler.packets, now_ps)

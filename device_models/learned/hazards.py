@@ -17,8 +17,10 @@ _SPELL_LEVELS = (1.0, 2.0, 4.0)
 _TARGETS, _LEADS = (0.55, 0.55, 1.0), (0.3, 1.0, 1.0)
 #: Over how many typical packets' times delay is averaged and signals are counted.
 _DELAY_SCALES, _SIGNAL_SCALES = (32.0, 256.0, 2048.0), (256.0, 2048.0)
-#: Over how many packets the backlog, and the share of packets with a signal, are averaged.
-_BACKLOG_SCALES, _SHARE_SCALES = (4.0, 16.0, 64.0, 256.0), (32.0, 256.0)
+#: Over how many packets the backlog is averaged. Models of format 2 had only the first four, of its bytes.
+_BACKLOG_SCALES, _FIRST_SCALES = (4.0, 16.0, 64.0, 256.0, 2.0, 8.0, 32.0, 128.0, 512.0), 4
+#: Likewise, the share of packets with a signal.
+_SHARE_SCALES = (32.0, 256.0)
 
 #: The inputs by group, each with its kind of unit. Training tries networks that read only some of the groups.
 INPUT_GROUPS = {
@@ -31,7 +33,7 @@ INPUT_GROUPS = {
     "control": {"control signal": "time", "time since the control signal was zero": "time"},
     "spell": {
         "time since the last signal": "time",
-        "time since the last packet left": "time",
+        "time since the last packet left": "gap",
         "signals in this spell": "number",
         "signals in this spell and a recent one": "number",
         "time above level 0": "time",
@@ -49,7 +51,7 @@ INPUT_GROUPS = {
         "packets waiting in the band": "number",
         "packets waiting at the port": "number",
         "share of the band's packets": "share",
-        **{f"mean backlog, scale {at}": "bytes" for at in range(len(_BACKLOG_SCALES))},
+        **{f"mean backlog, scale {at}": "bytes" for at in range(_FIRST_SCALES)},
     },
     "spacing": {"packets since the last signal": "number"},
     "frequency": {f"share of packets with a signal, scale {at}": "share" for at in range(len(_SHARE_SCALES))},
@@ -62,10 +64,17 @@ INPUT_GROUPS = {
     },
     "size": {"size": "bytes"},
     "class": {f"is class {number}": "number" for number in range(MAX_CLASSES)},
-    "unused": {"nothing": "number"},
+    "timer": {"time in this spell without a signal": "time"},
+    "more means": {
+        **{f"mean backlog, scale {at}": "bytes" for at in range(_FIRST_SCALES, len(_BACKLOG_SCALES))},
+        **{f"mean packets waiting, scale {at}": "number" for at in range(len(_BACKLOG_SCALES))},
+    },
+    "flow's bytes": {"flow's bytes waiting": "bytes", "flow's share of the bytes waiting": "share"},
 }
 HAZARD_INPUTS = {name: unit for group in INPUT_GROUPS.values() for name, unit in group.items()}
 HEAD_WAIT, BYTES_WAITING, FLOW_AT, SIZE_AT, CLASS_AT = 0, 20, 33, 38, 39
+_TIMER_AT, _MORE_BYTES_AT, _MEAN_PACKETS_AT, FLOW_BYTES_AT = 47, 48, 53, 62
+OF_THE_FLOW = [at for at, name in enumerate(HAZARD_INPUTS) if name.startswith("flow's")]
 _LONG_AGO, _BELOW = -(10**16), -1
 
 
@@ -102,6 +111,7 @@ class Congestion(Struct):
     #: Since when the delay has been above each level; _BELOW if it is not.
     above_ps: list[int]
     mean_backlogs: list[float]
+    mean_packets: list[float]
     signal_ps: int
     since_signal: int
     spell_signals: int
@@ -119,6 +129,7 @@ class Congestion(Struct):
         self.earlier_ps, self.since_signal = -_LONG_AGO, 10**6
         self.mean_delays, self.controls = [0.0] * len(_DELAY_SCALES), [0.0] * len(_TARGETS)
         self.above_ps, self.mean_backlogs = [_BELOW] * len(_SPELL_LEVELS), [0.0] * len(_BACKLOG_SCALES)
+        self.mean_packets = [0.0] * len(_BACKLOG_SCALES)
         self.signal_counts, self.signal_shares = [0.0] * len(_SIGNAL_SCALES), [0.0] * len(_SHARE_SCALES)
 
     def _advance(self, delay_ps: int, now_ps: int) -> None:
@@ -135,7 +146,7 @@ class Congestion(Struct):
         if self.controls[len(_TARGETS) - 1] == 0:
             self.control_zero_ps = now_ps
 
-    def note_arrival(self, waiting_bytes: int, now_ps: int, packet_ps: float) -> None:
+    def note_arrival(self, waiting_bytes: int, waiting_packets: int, now_ps: int, packet_ps: float) -> None:
         """While a queue is empty, its mean backlog falls as if typical packets kept finding it so."""
         packets = 1.0
         if waiting_bytes == 0:
@@ -146,6 +157,7 @@ class Congestion(Struct):
         for at in range(len(_BACKLOG_SCALES)):
             weight = min(packets / _BACKLOG_SCALES[at], 1.0)
             self.mean_backlogs[at] += (waiting_bytes - self.mean_backlogs[at]) * weight
+            self.mean_packets[at] += (waiting_packets - self.mean_packets[at]) * weight
 
     def note_head(self, wait_ps: int, now_ps: int) -> None:
         """A packet's turn has come, after this wait."""
@@ -193,11 +205,13 @@ class Congestion(Struct):
         inputs[12] = self.spell_signals + (self.earlier_signals if apart_ps < self.memory_ps else 0)
         for at in range(len(_SPELL_LEVELS)):
             inputs[13 + at] = 0 if self.above_ps[at] == _BELOW else now_ps - self.above_ps[at]
+        inputs[_TIMER_AT] = min(inputs[9], inputs[13])
         inputs[16], inputs[17] = self.earlier_signals, apart_ps
         for at in range(len(_SIGNAL_SCALES)):
             inputs[18 + at] = self._signals_lately(at, now_ps)
         for at in range(len(_BACKLOG_SCALES)):
-            inputs[26 + at] = self.mean_backlogs[at]
+            place = 26 + at if at < _FIRST_SCALES else _MORE_BYTES_AT + at - _FIRST_SCALES
+            inputs[place], inputs[_MEAN_PACKETS_AT + at] = self.mean_backlogs[at], self.mean_packets[at]
         inputs[30] = self.since_signal
         for at in range(len(_SHARE_SCALES)):
             inputs[31 + at] = self.signal_shares[at]
@@ -210,6 +224,8 @@ class Hazard(Struct):
     signals: Network
     #: The chance that a signal to an ECN-capable packet is a mark. None where the device never marked.
     marks: Network | None
+    #: The chance that a drop takes a waiting packet of its flow with it. None where none does.
+    evictions: Network | None
     #: The network is not asked below these, where the device never gave a signal.
     least_wait_ps: float
     least_bytes: float
@@ -217,14 +233,12 @@ class Hazard(Struct):
     is_steady: bool
 
     def __init__(
-        self, at_dequeue: bool, signals: Perceptron, marks: Perceptron | None, least_wait_ps: float,
-        least_bytes: float, is_steady: bool,
+        self, at_dequeue: bool, signals: Perceptron, marks: Perceptron | None, evictions: Perceptron | None,
+        least_wait_ps: float, least_bytes: float, is_steady: bool,
     ) -> None:  # fmt: skip
-        self.at_dequeue, self.signals, self.marks = (
-            at_dequeue,
-            Network(signals),
-            (Network(marks) if marks else None),
-        )
+        self.at_dequeue, self.signals = at_dequeue, Network(signals)
+        self.marks = Network(marks) if marks else None
+        self.evictions = Network(evictions) if evictions else None
         self.least_wait_ps, self.least_bytes, self.is_steady = least_wait_ps, least_bytes, is_steady
 
     def gives_signal(self, inputs: SingleRows, congestion: Congestion, draw: float) -> bool:

@@ -30,6 +30,11 @@ def squashed(inputs: Singles | Floats, unit: Singles) -> Singles:
     return np.log2(1 + np.maximum(inputs, 0) / unit, dtype=np.float32)
 
 
+def kind_of(name: str) -> str:
+    """An input's name, without what tells its scales or variants apart."""
+    return "the class" if name.startswith(("is band", "is class")) else name.split(",")[0].removesuffix(" 0")
+
+
 def shared(*arrays: Singles | Floats) -> Singles:
     """The arrays end to end and read-only, so that all ports use one copy; aligned for vector loads."""
     values = np.concatenate([np.ravel(each) for each in arrays]).astype(np.float32)
@@ -61,6 +66,12 @@ class Weights:
             raise ValueError("a network's units must be positive")
         return self
 
+    def widened(self, inputs: int) -> Self:
+        """For a network that was stored before the last of these inputs existed. It ignores them."""
+        more = 0, inputs - len(self.unit)
+        unit = np.pad(self.unit, more, constant_values=1)
+        return replace(self, unit=unit, low=np.pad(self.low, more), high=np.pad(self.high, more))
+
     def with_units(self, factors: Floats) -> Self:
         return replace(self, unit=(self.unit * factors).astype(np.float32))
 
@@ -80,6 +91,10 @@ class Perceptron(Weights):
         vectors = dict.fromkeys(("first_bias", "second_bias", "last"), (WIDTH,))
         matrices = {"first": (inputs, WIDTH), "second": (WIDTH, WIDTH), "last_bias": (1,)}
         return super().shapes(inputs) | vectors | matrices
+
+    def widened(self, inputs: int) -> Self:
+        first = np.pad(self.first, ((0, inputs - len(self.first)), (0, 0)))
+        return replace(super().widened(inputs), first=first)
 
     @property
     def reads(self) -> NDArray[np.bool_]:

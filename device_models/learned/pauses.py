@@ -5,8 +5,10 @@ first, and one is drawn from it. SEC takes off the error that the LSTM typically
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -24,7 +26,15 @@ PAUSE_INPUTS = {
     "bytes in this batch": "bytes",
     "bytes in this batch, with this packet": "bytes",
     "time since this batch began": "time",
+    "time since it came and had its tokens": "time",
+    "time from the beginning of this batch until then": "time",
+    "this batch has its fill of packets": "number",
+    "this batch has its fill of bytes": "number",
+    "this packet would overfill this batch": "number",
 }
+WAS_EMPTY = 5
+#: The inputs that measure a batch. Each has a fitted level, above which one of the last three inputs is 1.
+FILLS, _FILLED_AT = (6, 7, 8), 12
 #: The LSTM's state; the ranges of pause that it chooses among; and the quantiles kept of each range.
 STATE, RANGES, QUANTILES = 16, 24, 9
 _INPUTS = len(PAUSE_INPUTS)
@@ -57,6 +67,11 @@ class PauseWeights(Weights):
             "sec_bias": (self.sec_edges.size + 1,),
         }
 
+    def widened(self, inputs: int) -> Self:
+        unread = np.zeros((inputs - len(self.unit), STATE), np.float32)
+        embedding = np.vstack([self.embedding[:-1], unread, self.embedding[-1:]])
+        return replace(super().widened(inputs), embedding=embedding)
+
     @cached_property
     def packed(self) -> dict[str, Singles]:
         return {
@@ -68,6 +83,7 @@ class Batches(Struct):
     """The port's recent releases, from which the LSTM's inputs come. A pause over `gap_ps` begins a batch."""
 
     gap_ps: float
+    fills: list[float]
     released_ps: int
     pause_ps: int
     size: int
@@ -77,15 +93,20 @@ class Batches(Struct):
     was_empty: bool
     inputs: Singles
 
-    def __init__(self, gap_ps: float) -> None:
+    def __init__(self, gap_ps: float, fills: Sequence[float]) -> None:
+        self.fills = list(fills)
         self.gap_ps, self.released_ps, self.began_ps, self.was_empty = gap_ps, _LONG_AGO, _LONG_AGO, True
         self.inputs = np.zeros(_INPUTS, np.float32)
 
-    def describe(self, size: int, waiting: int, now_ps: int) -> None:
+    def describe(self, size: int, waiting: int, ready_ps: int, now_ps: int) -> None:
+        """For a packet that has been there, and had its tokens, since `ready_ps`."""
         inputs = self.inputs
         inputs[0], inputs[1], inputs[2], inputs[3] = now_ps - self.released_ps, self.pause_ps, size, self.size
         inputs[4], inputs[5], inputs[6], inputs[7] = waiting, self.was_empty, self.packets, self.bytes
         inputs[8], inputs[9] = self.bytes + size, now_ps - self.began_ps
+        inputs[10], inputs[11] = now_ps - ready_ps, ready_ps - self.began_ps
+        for at in range(len(FILLS)):
+            inputs[_FILLED_AT + at] = inputs[FILLS[at]] > self.fills[at]
 
     def note_release(self, size: int, pause_ps: int, left_waiting: int, now_ps: int) -> None:
         if pause_ps > self.gap_ps or self.was_empty:
@@ -114,15 +135,20 @@ class Pauses(Struct):
     #: The pause that has been drawn for the next release, and when it ends; -1 before that.
     pause_ps: int
     until_ps: int
+    #: Whether that packet pays its tokens as of `ready_ps`, when it was first there and had them.
+    is_behind: bool
+    ready_ps: int
 
-    def __init__(self, weights: PauseWeights, gap_ps: float) -> None:
+    def __init__(self, weights: PauseWeights, batches: Batches, is_behind: bool) -> None:
         vars(self).update(weights.packed)
-        self.batches, self.until_ps, self.means = Batches(gap_ps), -1, mean_pauses(weights.quantiles)
+        self.is_behind = is_behind
+        self.batches, self.until_ps, self.means = batches, -1, mean_pauses(weights.quantiles)
         self.hidden, self.cell, self.sums = (np.zeros(each * STATE, np.float32) for each in (2, 1, 4))
 
-    def draw(self, size: int, waiting: int, now_ps: int, draw: float) -> None:
+    def draw(self, size: int, waiting: int, ready_ps: int, now_ps: int, draw: float) -> None:
         """Set `until_ps`, for a packet that the buckets would let go now."""
-        self.batches.describe(size, waiting, now_ps)
+        self.batches.describe(size, waiting, ready_ps, now_ps)
+        self.ready_ps = ready_ps
         self._step()
         self._apply(self.head, self.hidden)
         chances, top, summed, mean_ps = self.sums, self.sums[0], 0.0, 0.0

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from device_models.learned.contenders import DEBT_SHARES, LONG, MIDDLE, SHORT, ActiveList, Contender
 from device_models.learned.networks import Network, Perceptron, SingleRows
 from device_models.structs import Struct
 from trafficgen.units import MAX_CLASSES
@@ -45,111 +46,31 @@ FLOW_INPUTS = {
         )
     },
 }
-#: Bands also have a name, and debts: the bytes that each has sent beyond these shares of the port's rate.
-_DEBT_SHARES = (0.05, 0.1, 0.2, 0.35, 0.6)
+#: Bands also have a name, and debts.
 BAND_INPUTS = {
     **FLOW_INPUTS,
     **{f"is band {number}": "number" for number in range(MAX_CLASSES)},
-    **{f"bytes sent beyond {share:.0%} of the rate": "bytes" for share in _DEBT_SHARES},
+    **{f"bytes sent beyond {share:.0%} of the rate": "bytes" for share in DEBT_SHARES},
     "rank by service beyond its share": "number",
     "service beyond its share, joining midway": "bytes",
     "rank by that": "number",
 }
 HEAD_SIZE, ACTIVE_TIME, ACTIVE_BYTES, SERVED_LAST = 2, 5, 6, 7
 _NAME_AT, _DEBTS_AT = len(FLOW_INPUTS), len(FLOW_INPUTS) + MAX_CLASSES
-_TAGS_AT = _DEBTS_AT + len(_DEBT_SHARES)
+_TAGS_AT = _DEBTS_AT + len(DEBT_SHARES)
 
 #: Of more queues than this, the network sees those that were served longest ago, and `_NEWEST` at the other
 #: end.
 SHORTLIST, _NEWEST = 16, 6
-#: The times over which service and demand are summed, in typical packets' times.
-_SHORT, _MIDDLE, _LONG, _PEAK = 8.0, 48.0, 256.0, 2048.0
-_LONG_AGO = -(10**16)
-
-
-class Turn(Struct):
-    """Counts a queue's service in turns of so many bytes, whose length is fitted."""
-
-    credit: float
-    #: The scheduler's clock when the last turn ended, or the count began.
-    stamp: int
-    is_first: bool
-    is_begun: bool
-
-    def restart(self, quantum: float, clock: int) -> None:
-        self.credit, self.stamp, self.is_first, self.is_begun = quantum, clock, True, False
-
-    def spend(self, size: int, needed: int, quantum: float, clock: int) -> None:
-        """The turn goes on if it still has `needed` bytes."""
-        self.credit -= size
-        self.is_begun = self.credit >= needed
-        if not self.is_begun:
-            self.credit += quantum * math.ceil((needed - self.credit) / quantum)
-            self.stamp, self.is_first = clock, False
-
-
-class Contender(Struct):
-    """The counters of one queue. Its owner keeps `head_size` and `head_arrival_ps` up to date."""
-
-    packets: int
-    bytes: int
-    #: Its neighbours among the waiting queues, which stand in the order of their last service or activation.
-    before: "Contender | None"
-    after: "Contender | None"
-    head_size: int
-    head_arrival_ps: int
-    #: The band's number, and whether the token buckets hold it back for now.
-    number: int
-    is_held_back: bool
-    #: The bytes of a turn, and its share of the port.
-    quantum: float
-    share: float
-    active_ps: int
-    active_bytes: int
-    idle_ps: int
-    emptied_ps: int
-    served_ps: int
-    run_bytes: int
-    run_packets: int
-    #: The virtual time at which its head would start, were all served by their shares. A queue that becomes
-    #: active joins level with the one in service by the first count, and midway between the others by the
-    #: second.
-    start_tag: float
-    midway_tag: float
-    sent_short: float
-    sent_middle: float
-    sent_long: float
-    offered_ps: int
-    offered_short: float
-    offered_long: float
-    offered_peak: float
-    #: One count starts anew whenever the queue becomes active; the other only once its turn has gone by.
-    turn: Turn
-    kept_turn: Turn
-    debts: list[float]
-
-    def __init__(self, quantum: float, number: int = -1) -> None:
-        self.quantum, self.number, self.turn, self.kept_turn = quantum, number, Turn(), Turn()
-        self.share, self.emptied_ps, self.served_ps, self.offered_ps = 1.0, _LONG_AGO, _LONG_AGO, _LONG_AGO
-        self.debts = [0.0] * len(_DEBT_SHARES) if number >= 0 else []
-
-    def note_offer(self, size: int, now_ps: int, packet_ps: float) -> None:
-        elapsed = (now_ps - self.offered_ps) / packet_ps
-        self.offered_short = self.offered_short * _SHORT * 4 / (_SHORT * 4 + elapsed) + size
-        self.offered_long = self.offered_long * _LONG / (_LONG + elapsed) + size
-        self.offered_peak = max(self.offered_peak * _PEAK / (_PEAK + elapsed), self.offered_short)
-        self.offered_ps = now_ps
 
 
 class Scheduler(Struct):
     """Without a network it only counts."""
 
-    #: Waiting queues, and what they hold.
-    count: int
+    active: ActiveList
+    #: What those queues hold.
     packets: int
     bytes: int
-    first: Contender | None
-    last: Contender | None
     served: Contender | None
     #: Counts activations and services.
     clock: int
@@ -174,6 +95,7 @@ class Scheduler(Struct):
     ) -> None:  # fmt: skip
         rows = SHORTLIST if inputs == len(FLOW_INPUTS) else MAX_CLASSES
         self.packet_ps, self.size, self.prepaid, self.temperature = packet_ps, size, prepaid, temperature
+        self.active = ActiveList()
         self.network = Network(network, rows) if network else None
         self.shortlist, self.inputs = [None] * rows, np.zeros((rows, inputs), np.float32)
 
@@ -183,7 +105,7 @@ class Scheduler(Struct):
             self.clock += 1
             if queue.number >= 0:
                 queue.midway_tag = max(queue.midway_tag, self._midway())
-            self._append(queue)
+            self.active.append(queue)
             queue.active_ps, queue.active_bytes, queue.idle_ps = now_ps, 0, now_ps - queue.emptied_ps
             queue.start_tag = max(queue.start_tag, self.virtual_time)
             queue.turn.restart(queue.quantum, self.clock)
@@ -201,15 +123,14 @@ class Scheduler(Struct):
         self.packets -= 1
         self.bytes -= size
         if queue.packets == 0:
-            self._unlink(queue)
+            self.active.remove(queue)
             queue.emptied_ps = now_ps
 
     def serve(self, queue: Contender, size: int, now_ps: int) -> None:
         """Count a packet that was removed as sent."""
         self.clock += 1
-        if queue.packets and queue is not self.last:
-            self._unlink(queue)
-            self._append(queue)
+        if queue.packets:
+            self.active.move_to_end(queue)
         if queue is not self.served:
             queue.run_bytes, queue.run_packets, self.served = 0, 0, queue
         queue.run_bytes += size
@@ -221,15 +142,15 @@ class Scheduler(Struct):
         self.latest_tag = max(self.latest_tag, queue.midway_tag)
         self._count_turns(queue, size)
         elapsed = (now_ps - queue.served_ps) / self.packet_ps
-        queue.sent_short = queue.sent_short * _SHORT / (_SHORT + elapsed) + size
-        queue.sent_middle = queue.sent_middle * _MIDDLE / (_MIDDLE + elapsed) + size
-        queue.sent_long = queue.sent_long * _LONG / (_LONG + elapsed) + size
+        queue.sent_short = queue.sent_short * SHORT / (SHORT + elapsed) + size
+        queue.sent_middle = queue.sent_middle * MIDDLE / (MIDDLE + elapsed) + size
+        queue.sent_long = queue.sent_long * LONG / (LONG + elapsed) + size
         for at in range(len(queue.debts)):
-            queue.debts[at] = max(queue.debts[at] - _DEBT_SHARES[at] * self.size * elapsed, 0.0) + size
+            queue.debts[at] = max(queue.debts[at] - DEBT_SHARES[at] * self.size * elapsed, 0.0) + size
         queue.served_ps = now_ps
 
     def _midway(self) -> float:
-        queue = self.first
+        queue = self.active.first
         if queue is None:
             return self.latest_tag
         least = most = queue.midway_tag
@@ -246,37 +167,6 @@ class Scheduler(Struct):
         if kept.is_first and queue.packets == 0:
             kept.stamp, kept.is_first, kept.is_begun = self.clock, False, False
 
-    def _append(self, queue: Contender) -> None:
-        last = self.last
-        queue.before, queue.after, self.last = last, None, queue
-        if last is None:
-            self.first = queue
-        else:
-            last.after = queue
-        self.count += 1
-
-    def _unlink(self, queue: Contender) -> None:
-        before, after = queue.before, queue.after
-        if before is None:
-            self.first = after
-        else:
-            before.after = after
-        if after is None:
-            self.last = before
-        else:
-            after.before = before
-        self.count -= 1
-
-    def longest(self) -> Contender:
-        """The waiting queue with the most packets."""
-        best = queue = self.first
-        assert best is not None
-        while queue is not None:
-            if queue.packets > best.packets:
-                best = queue
-            queue = queue.after
-        return best
-
     def listed(self, row: int) -> Contender:
         queue = self.shortlist[row]
         assert queue is not None
@@ -284,14 +174,10 @@ class Scheduler(Struct):
 
     def describe(self, now_ps: int) -> int:
         """Fill `shortlist`, and `inputs` if there is a choice. Returns how many queues are on it."""
-        count, queue, room = 0, self.first, len(self.shortlist)
+        count, queue, room = 0, self.active.first, len(self.shortlist)
         while queue is not None:
-            if count == room - _NEWEST and self.count > room:
-                queue = self.last
-                for _ in range(_NEWEST - 1):
-                    assert queue is not None
-                    queue = queue.before
-                assert queue is not None
+            if count == room - _NEWEST and self.active.count > room:
+                queue = self.active.from_end(_NEWEST)
             if not queue.is_held_back:
                 self.shortlist[count] = queue
                 count += 1
@@ -310,16 +196,16 @@ class Scheduler(Struct):
         inputs[7], inputs[8], inputs[9] = queue is self.served, queue.run_bytes, queue.run_packets
         inputs[10], inputs[13], inputs[14], inputs[15] = row, now_ps - queue.served_ps, queue.idle_ps, count
         elapsed = (now_ps - queue.served_ps) / self.packet_ps
-        inputs[18] = queue.sent_short * _SHORT / (_SHORT + elapsed)
-        inputs[19] = queue.sent_middle * _MIDDLE / (_MIDDLE + elapsed)
-        inputs[20] = queue.sent_long * _LONG / (_LONG + elapsed)
+        inputs[18] = queue.sent_short * SHORT / (SHORT + elapsed)
+        inputs[19] = queue.sent_middle * MIDDLE / (MIDDLE + elapsed)
+        inputs[20] = queue.sent_long * LONG / (LONG + elapsed)
         inputs[21], inputs[22], inputs[23] = queue.offered_short, queue.offered_long, queue.offered_peak
         turn, kept = queue.turn, queue.kept_turn
         inputs[24], inputs[26], inputs[27] = turn.credit, turn.is_first, turn.is_begun
         inputs[28], inputs[30], inputs[31] = kept.credit, kept.is_first, kept.is_begun
         for at in range(len(queue.debts)):
             inputs[_NAME_AT + at] = at == queue.number
-            inputs[_DEBTS_AT + at] = max(queue.debts[at] - _DEBT_SHARES[at] * self.size * elapsed, 0.0)
+            inputs[_DEBTS_AT + at] = max(queue.debts[at] - DEBT_SHARES[at] * self.size * elapsed, 0.0)
 
     def _describe_among(self, row: int, count: int) -> None:
         """The inputs that compare a queue with the others."""

@@ -10,15 +10,18 @@ from typing import Any, get_args, get_origin
 
 import numpy as np
 
-from device_models.learned.hazards import HAZARD_INPUTS, Levels
+from device_models.learned.hazards import HAZARD_INPUTS, OF_THE_FLOW, Levels
 from device_models.learned.limits import SCOPES, VICTIMS
 from device_models.learned.networks import Perceptron, Singles, Weights
-from device_models.learned.pauses import PAUSE_INPUTS, PauseWeights
+from device_models.learned.pauses import FILLS, PAUSE_INPUTS, PauseWeights
 from device_models.learned.scheduler import BAND_INPUTS, FLOW_INPUTS
+from device_models.learned.sorting import SORTER_INPUTS
 from trafficgen.errors import checks
 from trafficgen.units import MAX_CLASSES
 
 _LARGEST = 1e16
+#: Settings that older cards lack. They then have their defaults.
+_SINCE_FORMAT_3 = ("evictions", "sorting", "is_behind", "fills")
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,25 @@ class Signals:
     least_bytes: float = 0.0
     is_steady: bool = False
     levels: Levels = field(default_factory=Levels)
+    evictions: Perceptron | None = None
+
+    @property
+    def networks(self) -> list[Perceptron]:
+        return [each for each in (self.network, self.marks, self.evictions) if each]
+
+    @property
+    def tells_flows_apart(self) -> bool:
+        return self.evictions is not None or bool(self.network.reads[OF_THE_FLOW].any())
+
+
+@dataclass(frozen=True)
+class Sorting:
+    """Which of a band's arrivals join another band instead. The fields are those of `Sorter`."""
+
+    into: int
+    network: Perceptron
+    window_ps: float
+    timeout_ps: float
 
 
 @dataclass(frozen=True)
@@ -54,6 +76,7 @@ class BandSettings:
     #: None for one queue.
     flow_order: Order | None = None
     signals: Signals | None = None
+    sorting: Sorting | None = None
 
 
 @dataclass(frozen=True)
@@ -73,6 +96,10 @@ class Timing:
     network: PauseWeights
     #: A longer pause than this begins a batch.
     gap_ps: float
+    #: Whether packets pause once they have paid their tokens, as in a stage behind the shaper.
+    is_behind: bool = False
+    #: The levels of the inputs `FILLS` above which batches tend to end.
+    fills: tuple[float, ...] = (0.0,) * len(FILLS)
 
 
 @dataclass(frozen=True)
@@ -88,6 +115,15 @@ class Decisions:
     limits: tuple[Limit, ...] = ()
     commits: bool = False
     timing: Timing | None = None
+
+    @property
+    def sorts(self) -> bool:
+        return any(band.sorting for band in self.bands)
+
+    def bands_of(self, number: int) -> list[int]:
+        """The band that some classes come to, and any that it diverts packets to."""
+        sorting = self.bands[number].sorting
+        return [number, sorting.into] if sorting else [number]
 
     def with_band(self, number: int, **changes: Any) -> "Decisions":
         bands = list(self.bands)
@@ -122,13 +158,28 @@ class Decisions:
     def from_saved(cls, card: Mapping[str, Any], tensors: Mapping[str, Any]) -> "Decisions":
         """Raises ValueError, LookupError or TypeError for anything that the discipline could not run."""
         decisions: Decisions = _restored(cls, card, "decisions", tensors)
+        decisions = decisions._widened()
         decisions._check()
         return decisions
 
+    def _widened(self) -> "Decisions":
+        """Networks of format 2 have fewer inputs."""
+        timing = self.timing and replace(self.timing, network=self.timing.network.widened(len(PAUSE_INPUTS)))
+        decisions, inputs = replace(self, timing=timing), len(HAZARD_INPUTS)
+        for number, band in enumerate(self.bands):
+            if old := band.signals:
+                marks = old.marks and old.marks.widened(inputs)
+                signals = replace(old, network=old.network.widened(inputs), marks=marks)
+                decisions = decisions.with_band(number, signals=signals)
+        return decisions
+
     def _check(self) -> None:
-        count = len(self.bands)
-        if not 1 <= len(self.band_of) <= MAX_CLASSES or set(self.band_of) != set(range(count)):
+        count, sortings = len(self.bands), [band.sorting for band in self.bands if band.sorting]
+        reached = [*sorted(set(self.band_of)), *(each.into for each in sortings)]
+        if not 1 <= len(self.band_of) <= MAX_CLASSES - len(sortings) or reached != list(range(count)):
             raise ValueError(f"it needs 1 to {MAX_CLASSES} classes, and a class in each band")
+        for sorting in sortings:
+            sorting.network.checked(len(SORTER_INPUTS))
         for name in ("size", "packet_ps", "unit_ps"):
             checks.number(name, getattr(self, name), 1e-3, _LARGEST)
         _check_order(self.order, count, len(BAND_INPUTS))
@@ -137,7 +188,7 @@ class Decisions:
                 raise ValueError(f"a band needs classes, from 0 to {MAX_CLASSES - 1}")
             if band.flow_order:
                 _check_order(band.flow_order, 1, len(FLOW_INPUTS))
-            for network in filter(None, (band.signals.network, band.signals.marks) if band.signals else ()):
+            for network in band.signals.networks if band.signals else ():
                 network.checked(len(HAZARD_INPUTS))
         for limit in self.limits:
             checks.choice("a limit's scope", limit.scope, SCOPES)
@@ -145,6 +196,8 @@ class Decisions:
             checks.whole("a limit's band", limit.band, 0, count - 1)
         if self.timing:
             self.timing.network.checked(len(PAUSE_INPUTS))
+            if len(self.timing.fills) != len(FILLS):
+                raise ValueError(f"the pauses need {len(FILLS)} fills")
 
 
 def _check_order(order: Order, quanta: int, inputs: int) -> None:
@@ -186,6 +239,7 @@ def _restored(kind: Any, value: Any, path: str, tensors: Mapping[str, Any]) -> A
         inner = {
             each.name: _restored(each.type, value[each.name], f"{path}.{each.name}", tensors)
             for each in fields(kind)
+            if each.name in value or each.name not in _SINCE_FORMAT_3
         }
         return kind(**inner)  # type: ignore[operator]
     if kind is bool:

@@ -57,7 +57,8 @@ class MeasuredModel:
         for each in card["range"]["classes"]:
             checks.whole("a class", each, 0, MAX_CLASSES - 1)
         dscp_classes(MAX_CLASSES, card["dscp"], "dscp")
-        if len(model.parts.queues) not in (1, model.queues) or len(model.seen) not in (0, model.queues):
+        queues = (1,) if decisions and decisions.sorts else (1, model.queues)
+        if len(model.parts.queues) not in queues or len(model.seen) not in (0, model.queues):
             raise ValueError("its parts do not agree on the number of queues")
         return model
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from devices.rigs import arrivals, built, table
+from devices.rigs import arrivals, built, shaped, table
 from scenes import link
 
 from device_models.learned.limits import VICTIMS
@@ -55,16 +55,14 @@ def steady(count, gap_ps, flows, **columns):
 def learned(tmp_path_factory):
     folder = tmp_path_factory.mktemp("models") / "fq"
     train_from_switch(FQ_CODEL, out=folder, packets=8000)
-    # Recordings of this length have overloads as short as the one that it was trained on.
-    fresh = Recording.join([record_switch(FQ_CODEL, "10Mbps", 8000, 1, seed) for seed in (7, 8, 9)])
-    return load_model(folder), fresh
+    return load_model(folder), record_switch(FQ_CODEL, "10Mbps", 20_000, 1, seed=9)
 
 
 def test_flow_queues_drops_and_marks_are_learned_from_the_des(learned):
-    """From so few packets that only about a hundred are dropped."""
+    """From so few packets that only about a hundred are dropped, and for overloads of twice the length."""
     model, fresh = learned
     found = figures(model, fresh)
-    assert model.card["format_version"] == 2 and "a queue for each flow" in model.card["findings"][0]
+    assert model.card["format_version"] == 3 and "a queue for each flow" in model.card["findings"][0]
     assert found["w1"] < 0.1 and found["flow_error"] < 0.1
     assert found["loss"] == pytest.approx(found["measured_loss"], rel=0.4)
     assert found["marks"] == pytest.approx(found["measured_marks"], rel=0.4)
@@ -100,6 +98,14 @@ def test_the_lstm_learns_random_batching(tmp_path):
     assert w1(ours - fresh[0], truth - fresh[0]) < 0.15
     # No token bucket sends a backlog in bursts.
     assert np.mean(np.diff(ours) < 10**8) == pytest.approx(np.mean(np.diff(truth) < 10**8), abs=0.05)
+
+
+def test_the_lstm_learns_a_delay_that_no_part_has(tmp_path):
+    time_ps, size, _ = arrivals(3000)
+    departure_ps = shaped(time_ps, size, limit=10**9)
+    departure_ps = np.maximum.accumulate(departure_ps + (size == 590) * 4 * 10**8)
+    figures = train_from_table(table(time_ps, departure_ps, size), out=tmp_path / "m")["validation"]
+    assert figures["model"]["per_packet"] < figures["parts"]["per_packet"] / 4
 
 
 def test_the_compiled_network_agrees_with_numpy():

@@ -10,17 +10,22 @@ from devices.rigs import arrivals, built, per_packet, shaped, table
 from scenes import Listed, link
 
 from device_models.library import load_model
-from device_models.measured.parts import PRECEDENCE, RATE
+from device_models.measured.parts import CEILING, PRECEDENCE, RATE
 from dqn_sim import InputError, InputWarning, Switch, simulate, w1
 from trafficgen.samples import TBF_EGRESS, TBF_INGRESS
 from training import train_from_captures, train_from_table
+from training.captures.buckets.ceilings import with_borrowed_ceilings
 from training.captures.buckets.drops import fit_drops
 from training.captures.buckets.groups import grouped
 from training.captures.buckets.loss import Loss
 from training.captures.buckets.replay import retraced
+from training.captures.buckets.timing import _Search
+from training.captures.choosing import Chooser
 from training.captures.classes import by_dscp
 from training.captures.recording import Recording
+from training.captures.split import split
 from training.captures.table import read_recording
+from training.captures.verdict import coverage
 
 pytestmark = pytest.mark.filterwarnings("ignore::trafficgen.errors.InputWarning")
 #: Other sizes and bursts than any model here is trained on.
@@ -111,6 +116,26 @@ def test_guarantees_order_and_a_group_are_read_off_the_departures():
     np.testing.assert_allclose(found[:, [RATE, PRECEDENCE]], flat.parts.table[:, [RATE, PRECEDENCE]], 0.01)
     found = loss(tree).pruned(grouped(flat.parts, loss(tree)))
     assert found.describe()[-1] == "group of class 1, 2: ceiling 7 Mbit/s (burst 1,600 B)"
+
+
+def test_a_ceiling_that_stands_in_for_the_ports_rate_gives_way_to_it():
+    time_ps, size, cls = arrivals(2000)
+    device = built({"rate_bps": 1e7, "latency_ps_per_byte": 8e5}, {}, {"precedence": 1})
+    seen = recording(time_ps, device.predict(time_ps, size, cls), size, cls)
+    stuck = built({}, {}, {"precedence": 1, "ceiling_bps": 1e7}).parts
+    found = _Search(seen, np.zeros(2000, bool), stuck.queue_of, 2000).with_port_rate(stuck)
+    assert found.table[0, RATE] == pytest.approx(1e7, rel=0.001) and not found.table[1:, CEILING].any()
+
+
+@pytest.mark.parametrize(("offered_bps", "ceiling_bps"), [(0.97e6, 1e6), (0.5e6, 0), (1.2e6, 0)])
+def test_only_a_class_that_kept_just_under_anothers_ceiling_borrows_it(offered_bps, ceiling_bps):
+    model = built({"rate_bps": 1e7}, {}, {"precedence": 1, "ceiling_bps": 1e6})
+    time_ps, cls = np.repeat(np.arange(400) * int(8e15 / offered_bps), 3), np.tile([0, 1, 1], 400)
+    size = np.full(1200, 1000)
+    seen = recording(time_ps, model.predict(time_ps, size, cls), size, cls)
+    error = Chooser(seen, split(seen), 8e8, 0).error
+    found, guesses = with_borrowed_ceilings(model, coverage(seen, model, None).queues, error)
+    assert found.parts.table[1, CEILING] == ceiling_bps and len(guesses) == bool(ceiling_bps)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,14 @@ def test_a_version_1_model_still_gives_its_answers(version_1):
     np.testing.assert_allclose(model.predict(*packets), departure_ps, 0, 10**5)
 
 
+def test_a_version_2_model_still_gives_its_answers(version_1):
+    """Of netem's slots, with pauses, a buffer and a hazard. Never train it again."""
+    folder = version_1.with_name("version-2")
+    *packets, departure_ps = np.loadtxt(folder / "answers.csv", np.int64, delimiter=",", skiprows=1).T
+    assert (departure_ps < 0).any()
+    np.testing.assert_allclose(load_model(folder).predict(*packets), departure_ps, 0, 10**6)
+
+
 def test_a_named_model_is_listed_inspected_and_run(command, version_1, tmp_path):
     assert command("dqn-models", "name", version_1, "edge-1")[0] == 0
     listed = dict(line.split(maxsplit=1) for line in command("dqn-models", "list")[1].splitlines() if line)

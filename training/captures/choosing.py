@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from device_models.learned.hazards import HAZARD_INPUTS
+from device_models.learned.networks import kind_of
 from device_models.measured import MeasuredModel
 from training.captures.recording import Recording
 from training.captures.split import Split
@@ -29,8 +31,12 @@ def draws_at_random(model: MeasuredModel) -> bool:
 
 
 def _hazard_inputs(model: MeasuredModel) -> int:
-    bands = model.decisions.bands if model.decisions else ()
-    return sum(int(band.signals.network.reads.sum()) for band in bands if band.signals)
+    """One input at several scales counts once."""
+    bands, kinds = (
+        model.decisions.bands if model.decisions else (),
+        np.array(list(map(kind_of, HAZARD_INPUTS))),
+    )
+    return sum(len(set(kinds[band.signals.network.reads])) for band in bands if band.signals)
 
 
 class Chooser:

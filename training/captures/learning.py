@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from device_models.measured.card import PLOT
-from device_models.measured.model import KIND, MeasuredModel
+from device_models.measured.model import DOUBTFUL, GOOD, KIND, MeasuredModel
 from device_models.measured.parts import (
     BUFFER_BYTES,
     LATENCY,
@@ -23,6 +23,7 @@ from device_models.measured.replay import DROPPED
 from trafficgen.errors import InputError
 from trafficgen.packets import Ints
 from training.captures import plots, verdict
+from training.captures.buckets.ceilings import with_borrowed_ceilings
 from training.captures.buckets.drops import fit_drops
 from training.captures.buckets.timing import fit_fifo, fit_timing
 from training.captures.choosing import Chooser
@@ -30,6 +31,7 @@ from training.captures.decisions.findings import findings
 from training.captures.decisions.perceptrons import Trainer
 from training.captures.decisions.queues import Layout, find_layout
 from training.captures.decisions.search import Search
+from training.captures.decisions.sorters import find_sorters
 from training.captures.recording import Recording
 from training.captures.split import Split, split, thinned
 from training.captures.validation import Judge, Replay
@@ -59,12 +61,11 @@ def learn(
     recording = thinned(recording)
     roles, warnings = split(recording), []
     seen = replace(recording, sure=roles.fitted | roles.choosing)
-    layout = find_layout(seen, classes, _layout_of(start) if start else None)
-    if start and layout != _layout_of(start):
-        start, warnings = (
-            None,
-            ["the recording has other queues than the init model, so training began afresh"],
-        )
+    known = _layout_of(start) if start else None
+    layout = find_layout(seen, classes, known)
+    if start and layout != known:
+        start = None
+        warnings.append("the recording has other queues than the init model, so training began afresh")
 
     if (queued := int(recording.queued().sum())) < verdict.LEAST_QUEUED:
         problem = f"{source}: no queueing: only {queued} packets waited behind another"
@@ -72,7 +73,10 @@ def learn(
     else:
         candidates = _candidates(recording, roles, layout, start, trainer)
     packet_ps = _packet_ps(recording, candidates[0].parts)
-    model = Chooser(recording, roles, packet_ps, trainer.seed).best(candidates, prefer_first=True)
+    chooser = Chooser(recording, roles, packet_ps, trainer.seed)
+    model = chooser.best(candidates, prefer_first=True)
+    coverage = verdict.coverage(recording, model, start)
+    model, guesses = with_borrowed_ceilings(model, coverage.queues, chooser.error)
 
     trainer.progress("validating", 0, 1)
     rivals = {"model": model, "parts": candidates[0], "fifo": MeasuredModel(_baseline(seen))}
@@ -81,14 +85,13 @@ def learn(
     replays = {name: Replay.of(each, recording, trainer.seed) for name, each in rivals.items()}
     judge = Judge(recording, roles.validating, packet_ps)
     plots.validation(recording, roles.validating, replays["model"], replays["fifo"], folder / PLOT)
-    coverage = verdict.coverage(recording, model, start)
     judgement = verdict.judge(
         recording, roles, model, coverage, packet_ps, trainer.seed, is_tuned=start is not None
     )
     card: dict[str, Any] = {
         "kind": KIND,
-        "verdict": judgement.verdict,
-        "warnings": [*judgement.warnings, *warnings],
+        "verdict": DOUBTFUL if guesses and judgement.verdict == GOOD else judgement.verdict,
+        "warnings": [*judgement.warnings, *guesses, *warnings],
         "rate_bps": model.rate_bps,
         "parts": model.parts.to_card(),
         "network": None,
@@ -107,7 +110,7 @@ def learn(
 
 def _layout_of(model: MeasuredModel) -> Layout:
     bands = model.decisions.bands if model.decisions else ()
-    by_flow = tuple(band.flow_order is not None for band in bands) or (False,) * model.queues
+    by_flow = tuple(band.flow_order is not None for band in bands[: model.queues]) or (False,) * model.queues
     return Layout(tuple(model.queue_of[: model.classes]), by_flow)
 
 
@@ -144,10 +147,17 @@ def _candidates(
         MeasuredModel(fit_drops(seen, tree, known if is_alike else None)),
         _packet_ps(recording, timings[0]),
     )
-    decisions = start.decisions if start else None
+    decisions = start.decisions if start and start.decisions and not start.decisions.sorts else None
     if not decisions and Chooser(recording, roles, packet_ps, trainer.seed).error(alone) < _UNBEATABLE:
         return [alone]
-    return [alone, Search(recording, roles, layout, packet_ps, decisions, trainer).best(timings, unexplained)]
+    found = [
+        alone,
+        Search(recording, roles, layout, packet_ps, decisions, trainer).best(timings, unexplained),
+    ]
+    if two := find_sorters(recording, roles, layout, packet_ps, trainer):
+        model = Search(two.recording, roles, two.layout, packet_ps, None, trainer).best([shared], unexplained)
+        found.append(replace(model, decisions=model.decisions and two.finished(model.decisions)))
+    return found
 
 
 def _timing(

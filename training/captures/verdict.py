@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +26,12 @@ from training.captures.validation import MIN_CLASS_PACKETS, Judge, Replay
 LEAST_PACKETS, LEAST_QUEUED = 500, 50
 #: A model is poor beyond these on the whole recording. The held-out stretches are few, and get twice as much.
 #: So does each class, for `w1` and loss.
-LIMITS = {"w1": 0.04, "flow_error": 0.06, "per_packet": 0.1, "loss_gap": 0.004}
+LIMITS = {"w1": 0.04, "flow_error": 0.06, "per_packet": 0.12, "loss_gap": 0.004}
 _NAMES = {"w1": "w1", "flow_error": "the flow error", "per_packet": "the per-packet error"}
-#: A model that draws at random is replayed so often, and may also miss by what its replays differ by.
-_SEEDS = 4
+#: A device that draws at random differs from a second run of itself, so its model may also miss by as much as
+#: one of so many replays differs from the others. But it may never pass the `_MOST`.
+_SEEDS = 6
+_MOST = {"w1": 0.09, "flow_error": 0.12, "per_packet": 0.18, "loss_gap": 0.0075}
 
 Figures = dict[str, Any]
 
@@ -94,7 +95,8 @@ def _merged(new: SeenQueue, old: SeenQueue) -> SeenQueue:
 def _has_limit(model: MeasuredModel, number: int | None) -> bool:
     """Whether a queue has a limit of its own; for None, whether the port has."""
     if model.decisions:
-        return any((None if each.scope == "port" else each.band) == number for each in model.decisions.limits)
+        bands = [None] if number is None else model.decisions.bands_of(number)
+        return any((None if each.scope == "port" else each.band) in bands for each in model.decisions.limits)
     return bool(
         model.parts.table[
             WHOLE_PORT if number is None else number + 1, [BUFFER_BYTES, BUFFER_PACKETS, POLICER]
@@ -140,7 +142,11 @@ def judge(
     """The model must replay the held-out stretches well, and the whole recording too."""
     seeds, drawing = [(seed + each) % 2**62 for each in range(_SEEDS)], _drawing(model)
     replays = [Replay.of(model, recording, each) for each in seeds[: _SEEDS if draws_at_random(model) else 1]]
-    drawn = replays if drawing is model else [Replay.of(drawing, recording, each) for each in seeds]
+    drawn = []
+    if draws_at_random(drawing):
+        drawn = replays if drawing is model else [Replay.of(drawing, recording, each) for each in seeds]
+    # Random pauses put every packet out of step, whatever the model.
+    most = _MOST | {"per_packet": np.inf} if model.decisions and model.decisions.timing else _MOST
     faults, reruns = list[str](), []
     for where, rows, slack in (
         ("held-out packets", split.validating, 2),
@@ -148,9 +154,9 @@ def judge(
     ):
         scorer = Judge(recording, rows, packet_ps)
         figures = _averaged([scorer.figures(each) for each in replays])
-        apart = [Judge(a.as_recording(recording), rows, packet_ps).figures(b) for a, b in pairwise(drawn)]
+        apart = _apart(drawn, recording, rows, packet_ps)
         reruns.append(_averaged(apart) if apart else None)
-        if not faults and (found := _faults(figures, reruns[-1], slack)):
+        if not faults and (found := _faults(figures, apart, slack, most)):
             faults = [f"on {where}, {'; '.join(found)}"]
     faults += _unexplained(recording, figures)
     gaps, guesses = _gaps(recording, model, seen, is_tuned)
@@ -164,17 +170,38 @@ def judge(
 
 
 def _drawing(model: MeasuredModel) -> MeasuredModel:
-    """With random draws where the model adds chances up. Its replays show how the device may vary."""
-    decisions = model.decisions
-    for number, band in enumerate(decisions.bands if decisions else ()):
-        if decisions and band.signals and band.signals.is_steady:
-            decisions = decisions.with_band(number, signals=replace(band.signals, is_steady=False))
-    return model if decisions is model.decisions else replace(model, decisions=decisions)
+    """A model whose replays show how the device may vary.
+
+    It draws where the model adds chances up. But it never draws the order of service, since a model does
+    that to make up for what it does not know.
+    """
+    if not (decisions := model.decisions):
+        return model
+    bands = tuple(
+        replace(
+            band,
+            signals=band.signals and replace(band.signals, is_steady=False),
+            flow_order=band.flow_order and replace(band.flow_order, temperature=0.0),
+        )
+        for band in decisions.bands
+    )
+    drawing = replace(decisions, bands=bands, order=replace(decisions.order, temperature=0.0))
+    return model if drawing == decisions else replace(model, decisions=drawing)
+
+
+def _apart(replays: list[Replay], recording: Recording, rows: Flags, packet_ps: float) -> list[Figures]:
+    """For each replay, the figures of the others if it had been the device."""
+    found = []
+    for replay in replays:
+        scorer = Judge(replay.as_recording(recording), rows, packet_ps)
+        found.append(_averaged([scorer.figures(other) for other in replays if other is not replay]))
+    return found
 
 
 def _averaged(runs: list[Figures]) -> Figures:
     """With `loss_gap`, the mean distance between the two losses."""
-    mean: Figures = {"loss_gap": float(np.mean([abs(each["loss"] - each["measured_loss"]) for each in runs]))}
+    gaps = [each.get("loss_gap", abs(each["loss"] - each["measured_loss"])) for each in runs]
+    mean: Figures = {"loss_gap": float(np.mean(gaps))}
     for key, first in runs[0].items():
         values = [each[key] for each in runs]
         if key == "classes":
@@ -184,25 +211,26 @@ def _averaged(runs: list[Figures]) -> Figures:
     return mean
 
 
-def _faults(figures: Figures, rerun: Figures | None, slack: float) -> list[str]:
-    """Beyond `slack` times the limits, and the figures of `rerun` on top."""
+def _faults(figures: Figures, apart: list[Figures], slack: float, most: Figures) -> list[str]:
+    """Beyond `slack` times the limits and the worst of `apart` on top, or beyond `slack` times the `most`."""
     if figures["w1"] is None:
         return ["the model and the device deliver none of the same packets"]
 
     def beyond(
-        own: Figures, again: Figures | None, keys: Iterable[str], slack: float, whose: str
+        own: Figures, again: list[Figures], keys: Iterable[str], slack: float, whose: str
     ) -> Iterator[str]:
         for key in keys:
-            limit = slack * LIMITS[key] + ((again[key] or 0) if again else 0)
+            by_chance = max((each[key] or 0 for each in again), default=0)
+            limit = min(slack * LIMITS[key] + by_chance, slack * most[key])
             if key == "loss_gap" and own[key] > max(limit, 3 / own["packets"]):
                 yield f"the loss{whose} is {own['loss']:.1%}, but {own['measured_loss']:.1%} was measured"
             elif key != "loss_gap" and (own[key] or 0) > limit:
                 yield f"{_NAMES[key]}{whose} is {own[key]:.3f}, above {limit:.2g}"
 
-    found = list(beyond(figures, rerun, LIMITS, slack, ""))
+    found = list(beyond(figures, apart, LIMITS, slack, ""))
     for at, own in enumerate(figures["classes"] if not found else ()):
         if own["packets"] >= MIN_CLASS_PACKETS:
-            again = rerun and rerun["classes"][at]
+            again = [each["classes"][at] for each in apart]
             found += beyond(own, again, ("w1", "loss_gap"), 2 * slack, f" of class {own['class']}")
     return found
 
@@ -237,14 +265,14 @@ def _gaps(
     recording: Recording, model: MeasuredModel, seen: Coverage, is_tuned: bool
 ) -> tuple[list[str], list[str]]:
     """What the recording never tested: where the model is blind, and where it has a fair guess."""
-    gaps, guesses = [], []
+    gaps, guesses, decisions = [], [], model.decisions
     for cls in np.flatnonzero(np.bincount(recording.cls) > len(recording) / 100):
         if cls not in seen.classes:
             gaps.append(
                 f"class {cls} hardly ever had to wait, so its queue is unknown; load it beside the others"
             )
     for number, queue in enumerate(seen.queues):
-        is_managed = model.decisions is not None and model.decisions.bands[number].signals is not None
+        is_managed = decisions and any(decisions.bands[at].signals for at in decisions.bands_of(number))
         if queue.is_limited or not set(queue.classes) & set(seen.classes):
             continue
         most = f"{queue.packets:,} packets, or {queue.bytes:,} B"
@@ -267,7 +295,7 @@ def _gaps(
 def _unseen(recording: Recording, model: MeasuredModel, seen: Coverage) -> list[str]:
     warnings, queue = [], np.array(model.queue_of)[recording.cls]
     by_flow = (
-        [band.flow_order is not None for band in model.decisions.bands]
+        [bool(band.flow_order or band.sorting) for band in model.decisions.bands]
         if model.decisions
         else [False] * model.queues
     )

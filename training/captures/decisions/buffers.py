@@ -22,7 +22,7 @@ _SLIPS = 0.15
 def _places(decisions: Decisions) -> Iterator[Limit]:
     """Where a limit may be, and in which unit. Its room is yet to be found."""
     places = [("band", number) for number in range(len(decisions.bands))]
-    places += [("flow", number) for number, band in enumerate(decisions.bands) if band.flow_order]
+    places += [("flow", number) for number in range(len(decisions.bands))]
     places += [("port", 0)] * (len(decisions.bands) > 1)
     return (Limit(scope, band, in_bytes, 0) for (scope, band), in_bytes in product(places, (False, True)))
 
@@ -38,8 +38,9 @@ def _need(timeline: Timeline, limit: Limit, kept: Flags) -> Floats:
     gone_ps = timeline.released_ps + limit.linger_ps if limit.linger_ps else timeline.picked_ps
     if limit.scope != "flow":
         return room_needed(recording.arrival_ps, gone_ps, amount, subject & kept) * subject
-    need, order = np.zeros(len(recording)), np.argsort(timeline.queue, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(timeline.queue[order])) + 1):
+    rows_of_band = np.flatnonzero(subject)
+    need, order = np.zeros(len(recording)), rows_of_band[np.argsort(recording.flow[subject], kind="stable")]
+    for rows in np.split(order, np.flatnonzero(np.diff(recording.flow[order])) + 1):
         need[rows] = room_needed(recording.arrival_ps[rows], gone_ps[rows], amount[rows], kept[rows])
     return need * subject
 
@@ -102,6 +103,8 @@ def waiting_limits(
     # Lost packets only add to the backlog, so a limit lies between these two.
     ranges = {}
     for place in _places(decisions):
+        if place.scope == "flow" and not decisions.bands[place.band].flow_order:
+            continue
         least, most = (_need(timeline, place, kept) for kept in (delivered, np.ones_like(delivered)))
         if np.sum(~delivered & wanted & _subject(timeline, place)) >= EVIDENCE:
             low = int(np.sort(least[delivered])[-3:][0])

@@ -5,12 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from device_models.learned.hazards import HAZARD_INPUTS
-from device_models.learned.networks import Perceptron
+from device_models.learned.networks import Perceptron, kind_of
 from device_models.learned.scheduler import BAND_INPUTS, FLOW_INPUTS
 from device_models.learned.settings import Decisions, Limit, Order, Signals
+from device_models.learned.sorting import SORTER_INPUTS
 from device_models.measured import MeasuredModel
 from trafficgen.units import format_time
 from training.captures.decisions.observing import ASKED, Choices, Timeline
+from training.captures.decisions.sorters import as_classes, sorter_inputs
 from training.captures.recording import Recording
 
 _VICTIMS = {
@@ -23,13 +25,16 @@ _SAMPLES = 5000
 
 def findings(model: MeasuredModel, recording: Recording) -> list[str]:
     """Lines for the model's card. What a network goes by is measured on the recording's own decisions."""
-    if not (decisions := model.decisions):
+    if not (whole := model.decisions):
         return []
+    original, (recording, decisions) = recording, as_classes(recording, whole)
     timeline = Timeline.of(recording, model.parts, decisions)
     notes, lines = timeline.observe(model.parts, decisions, at_dequeue=False, choices=True), []
     if decisions.order.network:
         rows = _rows(notes.among_bands, timeline.band >= 0)
-        lines.append(f"between classes: {_order(decisions.order, BAND_INPUTS, rows)}")
+        lines.append(
+            f"between {'queues' if whole.sorts else 'classes'}: {_order(decisions.order, BAND_INPUTS, rows)}"
+        )
     lines += [f"whole port: {_limit(each)}" for each in decisions.limits if each.scope == "port"]
     for number, band in enumerate(decisions.bands):
         own, words = timeline.band == number, ["one queue"]
@@ -38,6 +43,12 @@ def findings(model: MeasuredModel, recording: Recording) -> list[str]:
                 "a queue for each flow",
                 _order(band.flow_order, FLOW_INPUTS, _rows(notes.among_flows, own)),
             ]
+        if sorting := whole.bands[number].sorting:
+            inputs = sorter_inputs(original[np.isin(original.cls, band.classes)], sorting)
+            by = _main_inputs(sorting.network, SORTER_INPUTS, inputs, True)
+            words = ["the first of two queues", f"a network sorts arrivals into them, mostly by: {by}"]
+        elif number not in whole.band_of:
+            words = ["the second queue"]
         words += [_limit(each) for each in decisions.limits if each.scope != "port" and each.band == number]
         if signals := band.signals:
             asked = timeline.observe(
@@ -70,7 +81,7 @@ def _main_inputs(network: Perceptron, names: Iterable[str], rows: np.ndarray, as
         if network.reads[column]:
             shuffled = rows.copy()
             shuffled[:, column] = rng.permutation(rows[:, column])
-            kind = "the class" if name.startswith("is ") else name.split(",")[0].removesuffix(" 0")
+            kind = kind_of(name)
             changes[kind] = max(changes.get(kind, 0), float(np.abs(output(shuffled) - usual).mean()))
     return "; ".join(sorted(changes, key=changes.__getitem__, reverse=True)[:3])
 
@@ -108,7 +119,8 @@ def _signals(signals: Signals, rows: np.ndarray) -> str:
         if "level" in inputs or "spell" in inputs
         else ""
     )
-    return f"a network {what} packets {how}{when}, mostly by: {inputs}{level}"
+    evicts = "; a drop may take a waiting packet of its flow with it" if signals.evictions else ""
+    return f"a network {what} packets {how}{when}, mostly by: {inputs}{level}{evicts}"
 
 
 def _pauses(decisions: Decisions) -> list[str]:

@@ -36,7 +36,7 @@ class _Queues:
         recording, own = timeline.recording, np.flatnonzero(timeline.band == band)
         own = own[np.argsort(timeline.queue[own], kind="stable")]
         is_head = recording.delivered[own] | at_dequeue
-        heads, asked, signal = own[is_head], own[wanted[own]], ~recording.delivered | recording.marked
+        heads, asked, signal = own[is_head], own[wanted[own]], timeline.is_signal
         self._time_ps, self.signal = timeline.picked_ps[heads].astype(float), signal[asked]
         self.wait_ps = np.maximum(self._time_ps - recording.arrival_ps[heads], 0)
         self._is_first = np.diff(timeline.queue[heads], prepend=-1) != 0
@@ -58,7 +58,9 @@ class _Queues:
         return float(fit - np.count_nonzero(signals))
 
     def _spell_starts(self, level_ps: float) -> Ints:
-        is_start = self._is_first | ~np.roll(self.wait_ps >= level_ps, 1)
+        """As in `Congestion`, a spell ends with a short wait, or once the queue has long stood empty."""
+        empty_ps = self._time_ps - self.wait_ps - np.roll(self._time_ps, 1)
+        is_start = self._is_first | np.roll(self.wait_ps < level_ps, 1) | (empty_ps > level_ps)
         return np.maximum.accumulate(np.where(is_start, np.arange(len(is_start)), 0))
 
     def memory_ps(self, level_ps: float) -> float:

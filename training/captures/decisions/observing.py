@@ -5,6 +5,7 @@ is unseen, so there are two readings: a packet was dropped as it arrived, or whe
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ _ARRIVES, _IS_PICKED, _IS_RELEASED = range(3)
 #: What a packet turned out to be: asked of the hazard, dropped by a limit, or kept where a limit would drop
 #: it.
 WAITING, ASKED, OVER_LIMIT, AGAINST_LIMIT = range(4)
+NOBODY = -1
 #: No more choices than this are noted, and no more rows of inputs.
 _MOST_CHOICES, _MOST_ROWS = 80_000, 600_000
 
@@ -56,7 +58,9 @@ class _Truth(NamedTuple):
     #: [events, 3]: time, kind and packet.
     events: Ints
     lost: Flags
-    marked: Flags
+    #: As in `Timeline`.
+    is_signal: Flags
+    evicts: Ints
     #: Whose being picked is noted as a choice.
     is_sample: Flags
     #: Jitter may make a packet seem to leave this much before its tokens are due.
@@ -75,6 +79,8 @@ class Timeline:
     picked_ps: Ints
     released_ps: Ints
     events: Ints
+    #: For each packet, the waiting one that was dropped along with it, or NOBODY.
+    evicts: Ints
 
     @classmethod
     def of(cls, recording: Recording, parts: Parts, decisions: Decisions) -> "Timeline":
@@ -95,7 +101,14 @@ class Timeline:
         picked_ps[sent], released_ps[sent] = pick_ps, release_ps
         orphans = _place_drops(recording, queue, picked_ps, sent)
         events = _events(recording.arrival_ps, picked_ps, released_ps, sent, orphans)
-        return cls(recording, band, queue, picked_ps, released_ps, events)
+        return cls(recording, band, queue, picked_ps, released_ps, events, np.full(len(band), NOBODY))
+
+    @cached_property
+    def is_signal(self) -> Flags:
+        """Which packets were marked, or dropped other than along with another."""
+        is_signal = ~self.recording.delivered | self.recording.marked
+        is_signal[self.evicts[self.evicts != NOBODY]] = False
+        return is_signal
 
     def observe(
         self,
@@ -123,8 +136,9 @@ class Timeline:
             recording.sure & choices & (np.arange(len(recording)) % -(-len(recording) // _MOST_CHOICES) == 0)
         )
         truth = _Truth(
-            self.events, ~recording.delivered, recording.marked, is_sample, int(decisions.packet_ps / 20)
-        )
+            self.events, ~recording.delivered, self.is_signal, self.evicts, is_sample,
+            int(decisions.packet_ps / 20),
+        )  # fmt: skip
         lone = LonePort(discipline)
         places = word_of(lone.port), word_of(lone.pool)
         while not _follow(lone.memory.words, *places, recording.arrivals, truth, at_dequeue, notes):
@@ -229,7 +243,9 @@ def _arrive(
         notes.finding[row] = OVER_LIMIT if truth.lost[row] else AGAINST_LIMIT
     elif not at_dequeue:
         _ask(band, queue, packet, queue.head_wait_ps(now_ps), now_ps, truth, notes)
-    if truth.lost[row] and (is_refused or not at_dequeue):
+    if truth.lost[row] and truth.is_signal[row] and (is_refused or not at_dequeue):
+        if truth.evicts[row] != NOBODY:
+            _evict(band, queue, truth.evicts[row], now_ps, pool)
         pool.recycle(packet)
         return
     band.append(queue, packet, now_ps)
@@ -237,12 +253,20 @@ def _arrive(
         while device.pushes_out(buffer, band, queue, now_ps):
             owner = device.victims_band(buffer, band)
             longest = queue if buffer.scope == limits.FLOW else owner.longest_queue()
-            victim = longest.fifo.tail if buffer.victim == limits.NEWEST else longest.fifo.head
-            assert victim is not None
+            victim = longest.end(buffer.victim == limits.NEWEST)
             notes.finding[row_of(victim)] = OVER_LIMIT if truth.lost[row_of(victim)] else AGAINST_LIMIT
             if not truth.lost[row_of(victim)]:
                 break
-            pool.recycle(owner.remove(longest, buffer.victim == limits.NEWEST, now_ps))
+            pool.recycle(owner.remove(longest, victim, now_ps))
+
+
+@step
+def _evict(band: Band, queue: FlowQueue, row: int, now_ps: int, pool: Pool) -> None:
+    packet = queue.fifo.head
+    while packet is not None and row_of(packet) != row:
+        packet = packet.next
+    if packet is not None:
+        pool.recycle(band.remove(queue, packet, now_ps))
 
 
 @step
@@ -258,7 +282,7 @@ def _pick(
 ) -> None:
     """Take out a queue's packets up to row `last`. Those before it were lost."""
     while queue.fifo.head is not None and row_of(queue.fifo.head) <= last:
-        packet = band.remove(queue, False, now_ps)
+        packet = band.remove(queue, queue.end(False), now_ps)
         if band.keeps_past:
             queue.congestion.note_head(now_ps - packet.arrival_ps, now_ps)
         if at_dequeue:
@@ -279,7 +303,7 @@ def _ask(
         band.describe(queue, packet, wait_ps, now_ps)
         for column in range(band.inputs.shape[1]):
             notes.hazard_inputs[row, column] = band.inputs[0, column]
-        band.note_outcome(queue, packet, truth.lost[row] or truth.marked[row], now_ps)
+        band.note_outcome(queue, packet, truth.is_signal[row], now_ps)
 
 
 @step

@@ -145,7 +145,9 @@ def fit_scores(
     place = np.random.default_rng(trainer.seed).permutation(len(contests))[contests.number]
     contests = contests[np.lexsort((place, is_held))]
     variant = Variant(np.ones(len(inputs), bool), 0.02, known.network if known else None)
-    ensemble = Ensemble(contests.inputs, units_of(inputs, decisions), [variant], trainer)
+    ensemble = Ensemble(
+        contests.inputs, units_of(inputs, decisions.packet_ps, decisions.size), [variant], trainer
+    )
     bounds = np.searchsorted(contests.number, np.arange(len(contests) + 1))
     seat = np.arange(len(place)) - bounds[contests.number]
     number, seats, winners = (

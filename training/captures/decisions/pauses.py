@@ -1,5 +1,7 @@
 """Train the LSTM, and then SEC, on the pauses that the token buckets leave unexplained."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -7,10 +9,12 @@ from torch import Tensor, nn
 from device_models.disciplines.token_bucket_tree import SHARED, BucketTree
 from device_models.learned.networks import Singles, squashed
 from device_models.learned.pauses import (
+    FILLS,
     PAUSE_INPUTS,
     QUANTILES,
     RANGES,
     STATE,
+    WAS_EMPTY,
     Batches,
     PauseWeights,
     mean_pauses,
@@ -21,6 +25,7 @@ from device_models.sojourn.sec import Sec
 from device_models.structs import Memory, at, word_of
 from trafficgen.jit import kernel
 from trafficgen.packets import Floats, Ints
+from training.captures.buckets.backlog import threshold
 from training.captures.decisions.observing import Timeline
 from training.captures.decisions.perceptrons import Trainer, units_of
 from training.captures.recording import Flags
@@ -28,6 +33,16 @@ from training.captures.recording import Flags
 #: A batch is so many stretches of so many releases, of which the first few only warm the state up.
 _STRETCHES, _LENGTH, _WARM_UP = 48, 24, 6
 _MOST_STEPS = 2000
+
+
+class _Releases(NamedTuple):
+    """In order of time."""
+
+    #: The LSTM's inputs before each, and the pause that followed.
+    inputs: Singles
+    pause_ps: Floats
+    #: How long before its tokens were due it came.
+    early_ps: Floats
 
 
 class _Network(nn.Module):
@@ -44,13 +59,35 @@ class _Network(nn.Module):
 def fit_pauses(
     timeline: Timeline, parts: Parts, decisions: Decisions, fitted: Flags, held_out: Flags, trainer: Trainer
 ) -> list[Timing]:
-    """Candidates without SEC and with it, which is fitted on the `held_out` packets."""
+    """Candidates without SEC and with it, which is fitted on the `held_out` packets as well.
+
+    If a pause before the shaper would have packets leave without their tokens, one behind it is tried too.
+    """
     sent = np.flatnonzero(timeline.recording.delivered)
     sent = sent[np.argsort(timeline.released_ps[sent], kind="stable")]
-    gap_ps = _batch_gap(_observed(timeline, sent, parts, np.inf)[1])
-    inputs, pause_ps = _observed(timeline, sent, parts, gap_ps)
+    before, behind = (
+        np.mean(_observed(timeline, sent, parts, each).early_ps > decisions.packet_ps / 20)
+        for each in (False, True)
+    )
+    return [
+        candidate
+        for is_behind in ((False, True) if before > 2 * behind + 0.01 else (False,))
+        for candidate in _fitted(timeline, sent, parts, decisions, is_behind, fitted, held_out, trainer)
+    ]
+
+
+def _fitted(
+    timeline: Timeline, sent: Ints, parts: Parts, decisions: Decisions, is_behind: bool, fitted: Flags,
+    held_out: Flags, trainer: Trainer,
+) -> list[Timing]:  # fmt: skip
+    seen = fitted | held_out
+    gap_ps = _batch_gap(_observed(timeline, sent, parts, is_behind).pause_ps)
+    inputs, pause_ps, _ = _observed(timeline, sent, parts, is_behind, gap_ps)
+    rows = seen[sent] & (inputs[:, WAS_EMPTY] == 0)
+    fills = tuple(float(threshold(inputs[rows, column], pause_ps[rows] > gap_ps)[1]) for column in FILLS)
+    inputs = _observed(timeline, sent, parts, is_behind, gap_ps, fills).inputs
     chosen, quantiles = _ranges(pause_ps)
-    unit = units_of(PAUSE_INPUTS, decisions)
+    unit = units_of(PAUSE_INPUTS, decisions.packet_ps, decisions.size)
     values = squashed(inputs, unit)
     mean, spread = values.mean(0), np.maximum(values.std(0), 0.1)
     scaled = torch.from_numpy((values - mean) / spread).to(trainer.device)
@@ -65,11 +102,16 @@ def fit_pauses(
         np.vstack([weights["lstm.weight_ih_l0"].T, weights["lstm.weight_hh_l0"].T, gate_bias]),
         np.vstack([weights["head.weight"].T, weights["head.bias"]]),
     )
-    judges, candidates = held_out[sent], []
+    judges, candidates = seen[sent], []
     for sec in (Sec.none(), Sec.fit(expected_ps[judges].astype(float), pause_ps[judges])):
         arrays = unit, values.min(0), values.max(0), *layers, quantiles, sec.edges, sec.bias
         candidates.append(
-            Timing(PauseWeights(*(np.asarray(each).astype(np.float32) for each in arrays)), gap_ps)
+            Timing(
+                PauseWeights(*(np.asarray(each).astype(np.float32) for each in arrays)),
+                gap_ps,
+                is_behind,
+                fills,
+            )
         )
     return candidates
 
@@ -125,22 +167,29 @@ def _trained(values: Tensor, chosen: Ints, fitted: Flags, trainer: Trainer) -> _
     return network
 
 
-def _observed(timeline: Timeline, sent: Ints, parts: Parts, gap_ps: float) -> tuple[Singles, Floats]:
-    """The LSTM's inputs before each release, and the pause that followed."""
+def _observed(
+    timeline: Timeline,
+    sent: Ints,
+    parts: Parts,
+    is_behind: bool,
+    gap_ps: float = np.inf,
+    fills: tuple[float, ...] = Timing.fills,
+) -> _Releases:
     recording, memory = timeline.recording, Memory()
-    places = [word_of(memory.add(each)) for each in (BucketTree(parts), Batches(gap_ps))]
-    inputs, pause_ps = np.empty((len(sent), len(PAUSE_INPUTS)), np.float32), np.empty(len(sent))
-    columns = np.sort(recording.arrival_ps[sent]), timeline.released_ps[sent], recording.size[sent]
-    _follow(memory.words, *places, *columns, inputs, pause_ps)
-    return inputs, pause_ps
+    places = [word_of(memory.add(each)) for each in (BucketTree(parts), Batches(gap_ps, fills))]
+    seen = _Releases(np.empty((len(sent), len(PAUSE_INPUTS)), np.float32), *np.empty((2, len(sent))))
+    own_arrival_ps = recording.arrival_ps[sent]
+    columns = np.sort(own_arrival_ps), own_arrival_ps, timeline.released_ps[sent], recording.size[sent]
+    _follow(memory.words, *places, *columns, is_behind, seen)
+    return seen
 
 
 @kernel
 def _follow(
-    words: Ints, tree_word: int, batches_word: int, arrival_ps: Ints, released_ps: Ints, size: Ints,
-    inputs: Singles, pause_ps: Floats,
+    words: Ints, tree_word: int, batches_word: int, arrival_ps: Ints, own_arrival_ps: Ints,
+    released_ps: Ints, size: Ints, is_behind: bool, seen: _Releases,
 ) -> None:  # fmt: skip
-    """Arrivals and releases are each in order of time. `size` goes with the releases."""
+    """Arrivals and releases are each in order of time. `own_arrival_ps` and `size` go with the releases."""
     tree, batches, arrived = at(BucketTree, words, tree_word), at(Batches, words, batches_word), 0
     for row in range(len(size)):
         ready_ps, due_ps = max(arrival_ps[row], batches.released_ps), tree.ready_ps(SHARED, size[row])
@@ -149,11 +198,12 @@ def _follow(
         ready_ps = min(ready_ps, released_ps[row])
         while arrived < len(size) and arrival_ps[arrived] <= ready_ps:
             arrived += 1
-        batches.describe(size[row], arrived - row, ready_ps)
-        for column in range(inputs.shape[1]):
-            inputs[row, column] = batches.inputs[column]
+        since_ps = min(max(own_arrival_ps[row], due_ps), ready_ps)
+        batches.describe(size[row], arrived - row, since_ps, ready_ps)
+        for column in range(seen.inputs.shape[1]):
+            seen.inputs[row, column] = batches.inputs[column]
         while arrived < len(size) and arrival_ps[arrived] <= released_ps[row]:
             arrived += 1
-        pause_ps[row] = released_ps[row] - ready_ps
+        seen.pause_ps[row], seen.early_ps[row] = released_ps[row] - ready_ps, due_ps - released_ps[row]
         batches.note_release(size[row], released_ps[row] - ready_ps, arrived - row - 1, released_ps[row])
-        tree.spend(tree.leaves[0], size[row], released_ps[row])
+        tree.spend(tree.leaves[0], size[row], since_ps if is_behind else released_ps[row])

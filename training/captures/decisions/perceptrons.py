@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits as log_loss
 
 from device_models.learned.networks import WIDTH, Perceptron, Singles, squashed
-from device_models.learned.settings import Decisions
 from training.captures.recording import Flags
 
 #: A stage, the steps that are done, and all its steps.
@@ -17,6 +17,10 @@ Progress = Callable[[str, int, int], None]
 #: How far beyond its range in training an input is still read, as a logarithm to base 2.
 _MARGIN = 1.0
 _CHECKS = 10
+#: What happens may be rare, so a batch has more than its share of it, and the odds are put right afterwards.
+_WITH, _WITHOUT, _MOST_STEPS = 64, 320, 2000
+#: Fewer samples of one outcome than this are not split into fitted and held-out ones.
+FEW = 10
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,32 @@ class Variant:
     sparsity: float = 0.0
     #: Weights to start from.
     start: Perceptron | None = None
+    #: The inputs whose rise may never lower its output.
+    rising: Flags | None = None
 
 
-def units_of(inputs: Mapping[str, str], decisions: Decisions) -> Singles:
-    unit = {"time": decisions.packet_ps, "bytes": decisions.size, "number": 1, "share": 1 / 16}
+def units_of(inputs: Mapping[str, str], packet_ps: float, size: float) -> Singles:
+    """Each input's unit, from a typical packet's time and size."""
+    unit = {"time": packet_ps, "gap": packet_ps / 16, "bytes": size, "number": 1, "share": 1 / 16}
     return np.array([unit[kind] for kind in inputs.values()], np.float32)
+
+
+def _signs(variants: Sequence[Variant], inputs: int) -> list[Tensor]:
+    """The sign that each layer's weights must keep, or 0 for either.
+
+    Half the units rise with the `rising` inputs. The others fall but count negatively, so that the output
+    can bend either way.
+    """
+    rising = np.array(
+        [np.zeros(inputs) if each.rising is None else each.rising for each in variants], np.float32
+    )
+    unit = torch.tensor([1.0, -1.0]).repeat(WIDTH // 2)
+    is_bound = torch.from_numpy(rising.any(1))[:, None, None]
+    return [
+        torch.from_numpy(rising)[:, :, None] * unit,
+        is_bound * unit.outer(unit),
+        is_bound * unit[:, None],
+    ]
 
 
 class Ensemble(torch.nn.Module):
@@ -62,6 +87,9 @@ class Ensemble(torch.nn.Module):
         shapes = [(len(variants), *each) for each in ((len(unit), WIDTH), (WIDTH, WIDTH), (WIDTH, 1))]
         weights = [torch.randn(shape, generator=generator) / shape[1] ** 0.5 for shape in shapes]
         biases = [torch.zeros(shape[0], 1, shape[2]) for shape in shapes]
+        self._signs = [each.to(trainer.device) for each in _signs(variants, len(unit))]
+        for weight, sign in zip(weights, self._signs, strict=True):
+            weight.copy_(torch.where(sign.cpu() == 0, weight, weight.abs() * sign.cpu() / 2))
         for number, start in enumerate(each.start for each in variants):
             if start is not None and np.allclose(start.unit, unit, rtol=0.5):
                 first = start.first * self._spread[:, None], start.first_bias + self._mean @ start.first
@@ -97,6 +125,8 @@ class Ensemble(torch.nn.Module):
             batch_loss(step).sum().backward()
             optimizer.step()
             with torch.no_grad():
+                for weight, sign in zip(self.weights, self._signs, strict=True):
+                    weight.masked_fill_(weight * sign < 0, 0)
                 if step % 4 == 0:
                     length = self.weights[0].norm(dim=2, keepdim=True) + 1e-12
                     self.weights[0].mul_((1 - 4 * rate * self._sparsity / length).clamp(min=0))
@@ -120,3 +150,37 @@ class Ensemble(torch.nn.Module):
         return Perceptron(
             *(np.array(each, np.float32) for each in (self._unit, self._low, self._high, *layers))
         )
+
+
+def fit_chances(
+    stage: str, inputs: Singles, happened: Flags, held_out: Flags, variants: list[Variant], unit: Singles,
+    trainer: Trainer,
+) -> list[tuple[Perceptron, float]]:  # fmt: skip
+    """For each variant: a network that gives the log odds of what `happened`, and its `held_out` log loss."""
+    if min(np.sum(happened & held_out), np.sum(happened & ~held_out), np.sum(~happened & ~held_out)) < FEW:
+        fitted = held_out = np.ones(len(happened), bool)
+    else:
+        fitted = ~held_out
+    ensemble = Ensemble(inputs, unit, variants, trainer)
+    ones, zeros = np.flatnonzero(happened & fitted), np.flatnonzero(~happened & fitted)
+    zeros = zeros if len(zeros) else ones
+    offset = float(np.log(len(ones) / len(zeros) * _WITHOUT / _WITH))
+    steps, rng = min(_MOST_STEPS, 300 + 2 * len(ones)), np.random.default_rng(trainer.seed)
+    draws = np.hstack([rng.choice(ones, (steps + 1, _WITH)), rng.choice(zeros, (steps + 1, _WITHOUT))])
+    batches, judges, truth = (
+        torch.from_numpy(each).to(trainer.device)
+        for each in (
+            draws,
+            np.flatnonzero(held_out)[:: held_out.sum() // 30_000 + 1],
+            happened.astype(np.float32),
+        )
+    )
+
+    def loss(rows: Tensor, shift: float) -> Tensor:
+        logits = ensemble(ensemble.values[rows]) + shift
+        return log_loss(logits, truth[rows].expand_as(logits), reduction="none").mean(1)
+
+    losses = ensemble.fit(
+        stage, steps, lambda step: loss(batches[step], 0.0), lambda: loss(judges, offset), 0.03
+    )
+    return [(ensemble.perceptron(number, offset), float(each)) for number, each in enumerate(losses)]

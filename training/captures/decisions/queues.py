@@ -13,7 +13,7 @@ from training.captures.recording import Flags, Recording
 
 _MIN_PACKETS = 20
 #: With a smaller share of its packets out of order, a class is one queue.
-_REORDERED = 0.005
+REORDERED = 0.005
 
 
 class Layout(NamedTuple):
@@ -70,7 +70,7 @@ def _has_flow_queues(own: Recording) -> bool:
         return False
     reordered = np.mean(sent.departure_ps < np.maximum.accumulate(sent.departure_ps))
     in_flows = np.mean(sent.departure_ps < pd.Series(sent.departure_ps).groupby(sent.flow).cummax())
-    return bool(reordered > _REORDERED and in_flows < reordered / 2)
+    return bool(reordered > REORDERED and in_flows < reordered / 2)
 
 
 def _waiting_flows(recording: Recording, rows: Flags, time_ps: Ints) -> Ints:

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from device_models.learned.hazards import FLOW_AT
+from device_models.learned.networks import Perceptron
 from device_models.learned.scheduler import BAND_INPUTS, FLOW_INPUTS
 from device_models.learned.settings import BandSettings, Decisions, Limit, Order, Signals
 from device_models.measured import MeasuredModel
@@ -12,8 +15,9 @@ from device_models.measured.parts import CEILING, PREPAID, RATE, WHOLE_PORT, Par
 from trafficgen.packets import Ints
 from training.captures.choosing import Chooser
 from training.captures.decisions import buffers, orders, signals
+from training.captures.decisions.evictions import with_evictions
 from training.captures.decisions.levels import fit_levels
-from training.captures.decisions.observing import AGAINST_LIMIT, ASKED, OVER_LIMIT, Notes, Timeline
+from training.captures.decisions.observing import AGAINST_LIMIT, ASKED, NOBODY, OVER_LIMIT, Notes, Timeline
 from training.captures.decisions.orders import Contests
 from training.captures.decisions.pauses import fit_pauses
 from training.captures.decisions.perceptrons import Trainer
@@ -22,10 +26,18 @@ from training.captures.recording import Flags, Recording
 from training.captures.split import Split
 
 _TEMPERATURES = (0.0, 0.5, 1.0)
-#: A hazard is replayed if it explains this share of what the best one does.
-_PLAUSIBLE = 0.7
-#: A way to drop packets: limits, and each band's candidates for its hazard, with their log losses.
-_Reading = tuple[tuple[Limit, ...], list[dict[Signals, float]]]
+#: A hazard is replayed if it explains this share of what the best one of its reading does.
+_PLAUSIBLE = 0.8
+#: Hazards at dequeue see further ahead, and so always seem a little better. They must explain this much more.
+_LATER = 1.08
+
+
+class _Reading(NamedTuple):
+    """A way to drop packets."""
+
+    limits: tuple[Limit, ...]
+    #: Each band's candidates, with their log losses. It has none if the limits explain its drops.
+    hazards: list[dict[Signals, float]]
 
 
 class Search:
@@ -56,7 +68,8 @@ class Search:
         flows = self._with_flow_orders(timings[0])
         models = [model for parts in timings for model in self._with_band_orders(parts, flows)]
         finalists = [self._timing_chooser.best(models, prefer_first=True)]
-        finalists += [self._timing_chooser.best(self._with_pauses(parts, flows)) for parts in unexplained]
+        if pausing := [model for parts in unexplained for model in self._with_pauses(parts, flows)]:
+            finalists.append(self._timing_chooser.best(pausing))
         # Without its drops an overloaded port makes much of any pause, so pauses get the benefit of the
         # doubt.
         least = min(map(self._timing_chooser.error, finalists))
@@ -162,88 +175,116 @@ class Search:
         parts = model.parts
         timeline, decisions = self._timed(parts, _decisions(model))
         limits = buffers.tail_limits(timeline, parts, decisions, self._seen)
-        readings = [self._reading(timeline, parts, replace(decisions, limits=limits), False)]
-        if any(readings[0][1]):
+        on_arrival = replace(decisions, limits=limits)
+        readings = [self._reading(timeline, parts, on_arrival, False)]
+        if any(readings[0].hazards):
             limits = buffers.waiting_limits(timeline, parts, decisions, self._seen)
-            readings.append(self._reading(timeline, parts, replace(decisions, limits=limits), True))
+            later = self._reading(timeline, parts, replace(decisions, limits=limits), True)
+            readings.append(_Reading(limits, list(map(_if_clearer, later.hazards, readings[0].hazards))))
+            finding = timeline.observe(parts, on_arrival, at_dequeue=False).finding
+            unexplained = (finding == ASKED) & ~self._recording.delivered
+            if paired := with_evictions(timeline, unexplained, self._trainer.seed):
+                readings.append(self._reading(paired, parts, on_arrival, False))
         model = self._best_drops(replace(model, decisions=decisions), readings)
         return replace(model, decisions=buffers.with_unseen(timeline, _decisions(model), self._start))
 
     def _reading(self, timeline: Timeline, parts: Parts, decisions: Decisions, at_dequeue: bool) -> _Reading:
-        """The candidates for each band's hazard; none where the limits explain the drops."""
-        recording, held_out, candidates = self._recording, self._split.choosing, list[dict[Signals, float]]()
         finding = timeline.observe(parts, decisions, at_dequeue=at_dequeue).finding
-        signal = ~recording.delivered | recording.marked
+        evicts, hazards = timeline.evicts != NOBODY, list[dict[Signals, float]]()
         for number in range(len(decisions.bands)):
             own = self._seen & (timeline.band == number)
             rows, counts = own & (finding == ASKED), np.bincount(finding[own], minlength=4)
             # Jitter in the time stamps puts packets on the wrong side of a limit, about as often each way.
             slips = 2 * counts[AGAINST_LIMIT] + counts[OVER_LIMIT] // 50
-            if np.sum(rows & signal) - slips < buffers.EVIDENCE:
-                candidates.append({})
-                continue
-            start, capable = (
-                (self._start.bands[number].signals if self._start else None),
-                rows & signal & recording.ecn,
-            )
-            levels = (
-                start.levels
-                if start and start.at_dequeue == at_dequeue
-                else fit_levels(timeline, number, rows, at_dequeue)
-            )
-            inputs = timeline.observe(parts, decisions, at_dequeue=at_dequeue, levels=levels).hazard_inputs
-            found = signals.fit_signals(
-                inputs[rows], signal[rows], held_out[rows], at_dequeue, decisions, start, self._trainer
-            )
-            marks = signals.fit_marks(
-                inputs[capable], recording.marked[capable], held_out[capable], decisions, self._trainer
-            )
-            candidates.append(
-                {replace(each, marks=marks, levels=levels): loss for each, loss in found.items()}
-            )
-        return decisions.limits, candidates
+            is_wanted = np.sum(rows & timeline.is_signal) - slips >= buffers.EVIDENCE
+            if is_wanted and evicts[own].any() == evicts.any():
+                hazards.append(self._hazards(timeline, parts, decisions, number, rows, at_dequeue))
+            else:
+                hazards.append({})
+        return _Reading(decisions.limits, hazards)
+
+    def _hazards(
+        self,
+        timeline: Timeline,
+        parts: Parts,
+        decisions: Decisions,
+        band: int,
+        asked: Flags,
+        at_dequeue: bool,
+    ) -> dict[Signals, float]:
+        recording, held_out, signal = self._recording, self._split.choosing, timeline.is_signal
+        start = self._start.bands[band].signals if self._start else None
+        if start and start.at_dequeue == at_dequeue:
+            levels = start.levels
+        else:
+            levels = fit_levels(timeline, band, asked, at_dequeue)
+        inputs = timeline.observe(parts, decisions, at_dequeue=at_dequeue, levels=levels).hazard_inputs
+        found = signals.fit_signals(
+            inputs[asked], signal[asked], held_out[asked], at_dequeue, decisions, start, self._trainer
+        )
+
+        def chance_of(happened: Flags, among: Flags) -> Perceptron | None:
+            rows = asked & signal & among
+            return signals.fit_outcome(inputs[rows], happened[rows], held_out[rows], decisions, self._trainer)
+
+        marks = chance_of(recording.marked, recording.ecn)
+        evictions = chance_of(timeline.evicts != NOBODY, ~recording.delivered & (inputs[:, FLOW_AT] > 0))
+        return {
+            replace(each, marks=marks, evictions=evictions, levels=levels): loss
+            for each, loss in found.items()
+        }
 
     def _best_drops(self, model: MeasuredModel, readings: list[_Reading]) -> MeasuredModel:
-        """Begin with the better reading as a whole, then try both's candidates for each band."""
+        """Begin with the best reading as a whole, then try the candidates of all for each band."""
         whole = []
-        for limits, candidates in readings:
-            decisions = replace(_decisions(model), limits=limits)
-            for number, own in enumerate(candidates):
+        for reading in readings:
+            decisions = replace(_decisions(model), limits=reading.limits)
+            for number, own in enumerate(reading.hazards):
                 decisions = decisions.with_band(number, signals=min(own, key=own.__getitem__, default=None))
             whole.append(replace(model, decisions=decisions))
         model = self._chooser.best(whole)
         for number in range(len(_decisions(model).bands)):
-            if not any(candidates[number] for _, candidates in readings):
+            if not any(reading.hazards[number] for reading in readings):
                 continue
             self._trainer.progress("replaying the candidates", number, len(_decisions(model).bands))
-            tries, shortlists = [], _plausible([candidates[number] for _, candidates in readings])
-            for (limits, _), shortlist in zip(readings, shortlists, strict=True):
-                base = _with_limits_of(model, number, limits)
-                tries += [_with_band(base, number, signals=each) for each in [None, *shortlist]]
+            tries = []
+            for reading in readings:
+                base = _with_limits_of(model, number, reading.limits)
+                shortlist = [None, *_plausible(reading.hazards[number])]
+                tries += [_with_band(base, number, signals=each) for each in shortlist]
             drawn = self._chooser.best(tries)
             steady = [_steady(each, number) for each in tries if _decisions(each).bands[number].signals]
             # Chances that add up give a signal at even intervals, which is wrong for a device that draws
             # lots.
             model = self._chooser.best([drawn, self._chooser.best(steady)], prefer_first=True)
+        return self._with_shared_hazards(model)
+
+    def _with_shared_hazards(self, model: MeasuredModel) -> MeasuredModel:
+        """A port's queues often have the same AQM, and one with few drops may do better with another's."""
+        bands = _decisions(model).bands
+        for number, band in enumerate(bands):
+            if band.signals:
+                others = [each.signals for each in bands if each.signals and each is not band]
+                tries = [_with_band(model, number, signals=each) for each in others]
+                model = self._chooser.best([model, *tries])
         return model
 
 
-def _plausible(readings: list[dict[Signals, float]]) -> list[list[Signals]]:
-    """A hazard that explains far less than another could replay well only by luck, so it is not tried.
+def _if_clearer(at_dequeue: dict[Signals, float], on_arrival: dict[Signals, float]) -> dict[Signals, float]:
+    """The hazards `at_dequeue`; only the first, which reads nothing, unless they explain clearly more."""
+    if not at_dequeue or not on_arrival:
+        return at_dequeue
+    blind = next(iter(on_arrival.values()))
+    if blind - min(at_dequeue.values()) > _LATER * (blind - min(on_arrival.values())):
+        return at_dequeue
+    return dict([next(iter(at_dequeue.items()))])
 
-    The readings' losses are not quite comparable, so each keeps its best, and the one that reads nothing.
-    """
-    losses = [loss for each in readings for loss in each.values()]
-    blind = min(next(iter(each.values())) for each in readings if each)
-    most = blind - _PLAUSIBLE * (blind - min(losses))
-    return [
-        [
-            each
-            for at, (each, loss) in enumerate(own.items())
-            if at == 0 or loss <= max(most, min(own.values()))
-        ]
-        for own in readings
-    ]
+
+def _plausible(hazards: dict[Signals, float]) -> list[Signals]:
+    """The first, which reads nothing, and the best. A far worse one could replay well only by luck."""
+    blind = next(iter(hazards.values()), 0.0)
+    most = blind - _PLAUSIBLE * (blind - min(hazards.values(), default=0.0))
+    return [each for at, (each, loss) in enumerate(hazards.items()) if at == 0 or loss <= most]
 
 
 def _decisions(model: MeasuredModel) -> Decisions:

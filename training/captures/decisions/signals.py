@@ -3,36 +3,44 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits as log_loss
 
 from device_models.learned.hazards import BYTES_WAITING, HAZARD_INPUTS, HEAD_WAIT, INPUT_GROUPS
 from device_models.learned.networks import Perceptron, Singles
 from device_models.learned.settings import Decisions, Signals
-from training.captures.decisions.perceptrons import Ensemble, Trainer, Variant, units_of
+from training.captures.decisions.perceptrons import FEW, Ensemble, Trainer, Variant, fit_chances, units_of
 from training.captures.recording import Flags
 
-#: The groups of inputs that each network may read, and the price of an input. Few inputs carry over best to
-#: other traffic and other rates, but only a replay can tell whether they are enough.
+_SPELL_COUNTS = ("signals in this spell", "signals in this spell and a recent one")
+#: The inputs, or groups of them, that each network may read, and the price of an input. Few inputs carry
+#: over best to other traffic and other rates, but only a replay can tell whether they are enough.
 _VARIANTS = (
     ((), 0.0),
-    (("spell",), 0.05),
-    (("wait", "spell", "earlier spells"), 0.1),
+    (("timer", *_SPELL_COUNTS, "time since the last packet left"), 0.3),
+    (("timer", "spell"), 0.05),
+    (("wait", "timer", "spell", "earlier spells"), 0.1),
     (("wait", "control", "spacing"), 0.05),
     (("wait", "other controls", "control", "spacing"), 0.05),
+    (("wait", "delay", "other controls", "control", "spacing"), 0.05),
     (("wait", "other controls", "control", "spacing", "frequency"), 0.05),
-    (("backlog", "spacing"), 0.2),
-    (("backlog", "spacing", "frequency", "flow", "size", "class"), 0.2),
+    (("backlog", "more means", "spacing"), 0.2),
+    (("backlog", "more means", "flow", "flow's bytes"), 0.2),
+    (("backlog", "more means", "spacing", "frequency", "flow", "flow's bytes", "size", "class"), 0.2),
     (tuple(INPUT_GROUPS), 0.4),
 )
-#: Signals are rare, so a batch has more than its share of them, and the odds are put right afterwards.
-_WITH, _WITHOUT, _MOST_STEPS = 64, 320, 2000
-_FEW = 10
+#: A long time without a signal may not make the next one less likely. In a recording it often seems to, as a
+#: sign that congestion has passed. But in a replay such a hazard can stop for good, while the queue grows.
+_RISING = ("spacing", "timer", "time since the last packet left")
+_STAGE = "learning drops and marks"
 
 
-def _reads(groups: tuple[str, ...]) -> Flags:
-    return np.array([name in groups for name, inputs in INPUT_GROUPS.items() for _ in inputs])
+def _reads(names: tuple[str, ...]) -> Flags:
+    return np.array(
+        [group in names or each in names for group, inputs in INPUT_GROUPS.items() for each in inputs]
+    )
+
+
+def _units(decisions: Decisions) -> Singles:
+    return units_of(HAZARD_INPUTS, decisions.packet_ps, decisions.size)
 
 
 def fit_signals(
@@ -43,13 +51,20 @@ def fit_signals(
 
     With each comes its log loss, summed over all the packets at the rate of the `held_out` ones.
     """
-    least_wait_ps, least_bytes = np.quantile(inputs[signal][:, [HEAD_WAIT, BYTES_WAITING]], 0.005, axis=0) / 2
-    variants = [Variant(_reads(groups), sparsity) for groups, sparsity in _VARIANTS]
+    # Where signals set in sharply, the floor stands close below them.
+    lowest, low = np.quantile(inputs[signal][:, [HEAD_WAIT, BYTES_WAITING]], [0.005, 0.05], axis=0)
+    least_wait_ps, least_bytes = np.maximum(lowest / 2, 2 * lowest - low)
+    variants = [
+        Variant(_reads(groups), sparsity, rising=_reads(_RISING) & _reads(groups))
+        for groups, sparsity in _VARIANTS
+    ]
     if start and start.at_dequeue == at_dequeue:
         variants.append(Variant(start.network.reads, 0.05, start.network))
     found = {}
     for variant, (network, loss) in zip(
-        variants, _fit_chances(inputs, signal, held_out, variants, decisions, trainer), strict=True
+        variants,
+        fit_chances(_STAGE, inputs, signal, held_out, variants, _units(decisions), trainer),
+        strict=True,
     ):
         # Only a floor in the network's own terms carries over to another rate.
         if variant.reads[BYTES_WAITING] and not variant.reads[HEAD_WAIT]:
@@ -60,55 +75,17 @@ def fit_signals(
     return found
 
 
-def fit_marks(
-    inputs: Singles, marked: Flags, held_out: Flags, decisions: Decisions, trainer: Trainer
+def fit_outcome(
+    inputs: Singles, happened: Flags, held_out: Flags, decisions: Decisions, trainer: Trainer
 ) -> Perceptron | None:
-    """The chance that a signal is a mark, from the signals that ECN-capable packets got."""
-    if not marked.any():
+    """The chance that a signal has some outcome, such as being a mark. None if it never had."""
+    if not happened.any():
         return None
     variant = Variant(_reads(("delay", "backlog", "frequency")), 0.3)
-    if min(np.sum(marked & ~held_out), np.sum(~marked & ~held_out)) >= _FEW:
-        return _fit_chances(inputs, marked, held_out, [variant], decisions, trainer)[0][0]
-    blank = Ensemble(inputs, units_of(HAZARD_INPUTS, decisions), [variant], trainer).perceptron(0)
-    odds = marked.sum() / max(np.sum(~marked), 1e-6)
+    if min(np.sum(happened & ~held_out), np.sum(~happened & ~held_out)) >= FEW:
+        return fit_chances(_STAGE, inputs, happened, held_out, [variant], _units(decisions), trainer)[0][0]
+    blank = Ensemble(inputs, _units(decisions), [variant], trainer).perceptron(0)
+    odds = happened.sum() / max(np.sum(~happened), 1e-6)
     return replace(
         blank, first=0 * blank.first, last=0 * blank.last, last_bias=np.log([odds], dtype=np.float32)
     )
-
-
-def _fit_chances(
-    inputs: Singles,
-    happened: Flags,
-    held_out: Flags,
-    variants: list[Variant],
-    decisions: Decisions,
-    trainer: Trainer,
-) -> list[tuple[Perceptron, float]]:
-    if min(np.sum(happened & held_out), np.sum(happened & ~held_out), np.sum(~happened & ~held_out)) < _FEW:
-        fitted = held_out = np.ones(len(happened), bool)
-    else:
-        fitted = ~held_out
-    ensemble = Ensemble(inputs, units_of(HAZARD_INPUTS, decisions), variants, trainer)
-    ones, zeros = np.flatnonzero(happened & fitted), np.flatnonzero(~happened & fitted)
-    zeros = zeros if len(zeros) else ones
-    offset = float(np.log(len(ones) / len(zeros) * _WITHOUT / _WITH))
-    steps, rng = min(_MOST_STEPS, 300 + 2 * len(ones)), np.random.default_rng(trainer.seed)
-    draws = np.hstack([rng.choice(ones, (steps + 1, _WITH)), rng.choice(zeros, (steps + 1, _WITHOUT))])
-    batches, judges, truth = (
-        torch.from_numpy(each).to(trainer.device)
-        for each in (
-            draws,
-            np.flatnonzero(held_out)[:: held_out.sum() // 30_000 + 1],
-            happened.astype(np.float32),
-        )
-    )
-
-    def loss(rows: Tensor, shift: float) -> Tensor:
-        logits = ensemble(ensemble.values[rows]) + shift
-        return log_loss(logits, truth[rows].expand_as(logits), reduction="none").mean(1)
-
-    stage = "learning drops and marks"
-    losses = ensemble.fit(
-        stage, steps, lambda step: loss(batches[step], 0.0), lambda: loss(judges, offset), 0.03
-    )
-    return [(ensemble.perceptron(number, offset), float(each)) for number, each in enumerate(losses)]
