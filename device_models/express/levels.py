@@ -31,12 +31,16 @@ from trafficgen.packets import Ints
 
 
 @kernel
-def most_hops(rows: Ints, hops_left: NDArray[np.int32], levels: int) -> int:
-    """That these rows can make in so many levels. `hops_left` is per cursor."""
-    total = 0
+def most_records(rows: Ints, ahead: NDArray[np.int32], levels: int) -> tuple[int, int]:
+    """The room for hops and for ends that these rows can take in so many levels.
+
+    `ahead` [cursors, 2] counts the ports from a cursor on, and those of them with which some route ends.
+    """
+    hops = ends = 0
     for row in range(len(rows)):
-        total += min(hops_left[unsigned(rows[row, CURSOR])], levels)
-    return total
+        cursor = unsigned(rows[row, CURSOR])
+        hops, ends = hops + min(ahead[cursor, 0], levels), ends + min(ahead[cursor, 1], levels)
+    return hops, ends
 
 
 @kernel

@@ -23,6 +23,8 @@ from trafficgen.packets import Ints, Packets
 _THREADED_ROWS = 4096
 #: A busy period is waited for until this many more packets were sent: in all, or per port if that is more.
 _LOOKAHEAD_PACKETS, _LOOKAHEAD_PER_PORT = 2**18, 64
+#: A window's records get this much more room than its packets should need.
+_SPARE = 1.2
 
 
 class Estimator:
@@ -63,7 +65,7 @@ class Estimator:
         is_own = plan.is_own
         #: Per cursor.
         self._is_here = is_own[routes.table]
-        self._hops_per_packet = 1.2 * plan.flows.sum() / len(routes.first)
+        self._hops_per_packet = _SPARE * plan.flows.sum() / len(routes.first)
         self._first_rank, self._late = plan.lanes, plan.lanes + self._peers.size
         self._bucket = self._backend.from_host(np.where(is_own, plan.lane, self._first_rank + plan.owner))
         self._express = Express(devices, routes, self._threads) if plan.is_express.any() else None
@@ -79,10 +81,8 @@ class Estimator:
         """See `Engine`. Every rank is given all packets, and returns the records of its own ports."""
         while len(self._recent) > 1 and self._numbered - self._recent[0][0] > self._most_lag:
             self._recent.popleft()
-        ledger, known_ps = (
-            Ledger(self._backend, self._threads, int(len(packets) * self._hops_per_packet)),
-            until_ps,
-        )
+        expected = int(len(packets) * self._hops_per_packet), int(_SPARE * len(packets))
+        ledger, known_ps = Ledger(self._backend, self._threads, *expected), until_ps
         with single_threaded_torch(self._device_type):
             self._post(self._partition(self._take(self._late), until_ps))
             rows = self._enter(packets)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +10,11 @@ from numpy.typing import NDArray
 from device_models.batched.stream import COLUMNS, LookaheadLimit
 from device_models.calendar import Calendar
 from device_models.compiled.forwarding import ints
+from device_models.compiled.model import CompiledModel
 from device_models.compiled.refining import set_capacity
 from device_models.compiled.space import reserve
 from device_models.express.inboxes import emptied, new_inboxes
-from device_models.express.levels import close_gaps, most_hops, serve_levels
+from device_models.express.levels import close_gaps, most_records, serve_levels
 from device_models.express.weighted import PortWork
 from device_models.express.window import (
     COUNTERS,
@@ -45,9 +47,9 @@ _THREADED_HOPS = 2**15
 class _ThreadSpace:
     """What one thread works in. Only what is used of it is ever touched."""
 
-    def __init__(self, models: Sequence[object], ports: int) -> None:
+    def __init__(self, models: Sequence[CompiledModel], ports: int) -> None:
         self._memory, self._ports, self._packets = Memory(), np.zeros((2, ports + 1), np.int64), -1
-        self._solvers = [self._memory.add(model.solver(0)) for model in models]  # type: ignore[attr-defined]
+        self._solvers = [self._memory.add(model.solver(0)) for model in models]
 
     def scratch(self, packets: int) -> Scratch:
         """With room for so many packets at one port."""
@@ -70,31 +72,14 @@ class Express:
 
     def __init__(self, devices: Devices, routes: Routes, threads: int) -> None:
         network, self._table, self._threads = devices.network, routes.table.astype(np.int32), threads
-        self._ports = np.zeros(network.ports, EXPRESS_PORT)
-        self._ports["rate_bps"], self._ports["delay_ps"] = network.rate_bps, network.delay_ps
-        self._ports["model"], models = -1, list[object]()
-        for switch, own in network.ports_by_switch.items():
-            if switch.weights and devices.is_express[own].any():
-                if (model := devices.models[switch.model]) not in models:
-                    models.append(model)
-                self._ports["model"][own], self._ports["scheduler"][own] = models.index(model), switch.kind
-                self._ports["context"][own] = context_packets(switch)
-                self._ports["quantum_ps"][own] = switch.quantum * 8e12 / network.rate_bps[own]
-                self._ports["weights"][own] = 1
-                self._ports["weights"][own, : len(switch.weights)] = switch.weights
-        last = routes.table[np.flatnonzero(routes.table == END) - 1]
-        self._ports["can_end"][last[last != END]] = 1
+        self._ports, models = _port_table(devices, routes)
         self._new_space = partial(_ThreadSpace, models, network.ports)
         self._spaces: list[_ThreadSpace] = []
         self._inboxes = new_inboxes(network.ports)
         self._memory = Memory()
         self._calendar = self._memory.add(Calendar(2))
         self._put_back = np.zeros((0, COLUMNS), np.int64)
-        #: Per cursor, the hops from there to the end of its route.
-        ends = np.flatnonzero(routes.table == END)
-        self._hops_left = (np.repeat(ends, np.diff(ends, prepend=-1)) - np.arange(len(self._table))).astype(
-            np.int32
-        )
+        self._ahead = _ahead(routes.table, self._ports["can_end"])
 
     def levels(self, ports: Ints, level: Ints, is_cyclic: NDArray[np.bool_]) -> Levels:
         """These ports, idle. `level` is that of each, and `is_cyclic` is by level."""
@@ -109,9 +94,9 @@ class Express:
         """Returns the rows that go on, or must be offered again."""
         rows, tasks = ints(rows), len(levels.first_port) - 1
         has_cycle = tasks < len(levels.ports)
-        most = most_hops(rows, self._hops_left, len(self._table) if has_cycle else len(levels.ends))
+        most, most_ends = most_records(rows, self._ahead, len(self._table) if has_cycle else len(levels.ends))
         self._make_room(most, len(rows), has_cycle)
-        hops, first_hop, ends, first_end = ledger.room_for(most)
+        hops, first_hop, ends, first_end = ledger.room_for(most, most_ends)
         counters, report = np.zeros(COUNTERS, np.int64), np.empty((tasks, REPORT), np.int64)
         calendar = self._memory.words, word_of(self._calendar)
         window = Window(rows, self._inboxes, counters, report, hops, ends, self._put_back, *calendar)
@@ -135,3 +120,31 @@ class Express:
         if has_cycle and len(self._calendar.who) <= rows:
             self._memory = Memory()
             self._calendar = self._memory.add(Calendar(rows + 1))
+
+
+def _port_table(devices: Devices, routes: Routes) -> tuple[Any, list[CompiledModel]]:
+    """All of the network's ports, idle; and the models that they name by number."""
+    network = devices.network
+    ports = np.zeros(network.ports, EXPRESS_PORT)
+    ports["rate_bps"], ports["delay_ps"] = network.rate_bps, network.delay_ps
+    ports["model"], models = -1, list[CompiledModel]()
+    for switch, own in network.ports_by_switch.items():
+        if switch.weights and devices.is_express[own].any():
+            if (model := devices.models[switch.model]) not in models:
+                models.append(model)
+            ports["model"][own], ports["scheduler"][own] = models.index(model), switch.kind
+            ports["context"][own] = context_packets(switch)
+            ports["quantum_ps"][own] = switch.quantum * 8e12 / network.rate_bps[own]
+            ports["weights"][own] = 1
+            ports["weights"][own, : len(switch.weights)] = switch.weights
+    last = routes.table[np.flatnonzero(routes.table == END) - 1]
+    ports["can_end"][last[last != END]] = 1
+    return ports, models
+
+
+def _ahead(table: Ints, can_end: Ints) -> NDArray[np.int32]:
+    """See `most_records`."""
+    is_port, ends = table != END, np.flatnonzero(table == END)
+    counted = np.column_stack([is_port, is_port & (can_end[table] > 0)])
+    so_far = counted.cumsum(0, dtype=np.int32)
+    return np.repeat(so_far[ends], np.diff(ends, prepend=-1), axis=0) - so_far + counted

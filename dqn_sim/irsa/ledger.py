@@ -14,19 +14,16 @@ _THREADED_HOPS = 2**15
 class Ledger:
     """Express ports write their records here directly. All others' are copied in at the end."""
 
-    def __init__(self, backend: Backend, threads: int, expected_hops: int) -> None:
-        self._backend, self._threads = backend, threads
+    def __init__(self, backend: Backend, threads: int, expected_hops: int, expected_ends: int) -> None:
+        self._backend, self._threads, self._expected = backend, threads, (expected_hops, expected_ends)
         self._parts: list[tuple[Array, Array]] = []
-        # An odd width, or a record's fields could all fall on the same cache sets.
-        self._hops, self._ends = (np.empty((rows, expected_hops | 1), np.int64) for rows in (4, END_FIELDS))
+        self._hops, self._ends = np.empty((4, 0), np.int64), np.empty((END_FIELDS, 0), np.int64)
         self._hop_count = self._end_count = 0
 
-    def room_for(self, hops: int) -> tuple[Ints, int, Ints, int]:
-        """The two tables, each with the column from which this many more records fit."""
-        if self._hop_count + hops > self._hops.shape[1]:
-            width = 2 * (self._hop_count + hops) + 1
-            self._hops = _widened(self._hops[:, : self._hop_count], width)
-            self._ends = _widened(self._ends[:, : self._end_count], width)
+    def room_for(self, hops: int, ends: int) -> tuple[Ints, int, Ints, int]:
+        """The two tables, each with the column from which so many more records fit."""
+        self._hops = _with_room(self._hops, self._hop_count, hops, self._expected[0])
+        self._ends = _with_room(self._ends, self._end_count, ends, self._expected[1])
         return self._hops, self._hop_count, self._ends, self._end_count
 
     def written(self, hops: int, ends: int) -> None:
@@ -47,7 +44,7 @@ class Ledger:
             parts = [(hops, ends)]
         counts = [(hops.shape[1], ends.shape[1]) for hops, ends in parts]
         edges = np.cumsum([(self._hop_count, self._end_count), *counts], axis=0).tolist()
-        self.room_for(copied := edges[-1][0] - self._hop_count)
+        self.room_for(copied := edges[-1][0] - self._hop_count, edges[-1][1] - self._end_count)
 
         def copy(number: int) -> None:
             (first_hop, first_end), (last_hop, last_end) = edges[number : number + 2]
@@ -57,9 +54,12 @@ class Ledger:
         return Records(self._hops[:, : edges[-1][0]], self._ends[:, : edges[-1][1]])
 
 
-def _widened(table: Ints, width: int) -> Ints:
-    wider = np.empty((len(table), width), np.int64)
-    wider[:, : table.shape[1]] = table
+def _with_room(table: Ints, used: int, more: int, expected: int) -> Ints:
+    if used + more <= table.shape[1]:
+        return table
+    # An odd width, or a record's fields could all fall on the same cache sets.
+    wider = np.empty((len(table), max(expected, 2 * used + more) | 1), np.int64)
+    wider[:, :used] = table[:, :used]
     return wider
 
 

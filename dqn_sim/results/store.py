@@ -2,6 +2,7 @@
 
 from collections import defaultdict, deque
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -24,14 +25,14 @@ def plain(table: pa.Table) -> pa.Table:
 class Store:
     """With a `folder`, table `name` goes to `name.parquet`: a file, or with a `part` a folder of them.
 
-    Files are written by a thread of their own, so the caller can go on. Its errors come with a later call.
+    Each file is written by a thread of its own, so the caller can go on. Its errors come with a later call.
     """
 
     def __init__(self, folder: Path | None, part: int | None = None) -> None:
         self._folder, self._part = folder, part
         self._pending: defaultdict[str, list[pa.Table]] = defaultdict(list)
         self._writers: dict[str, pq.ParquetWriter] = {}
-        self._thread = ThreadPoolExecutor(1, "dqn-sim-writer")
+        self._threads = defaultdict[str, ThreadPoolExecutor](partial(ThreadPoolExecutor, 1, "dqn-sim-writer"))
         self._unwritten: deque[Future[None]] = deque()
 
     def write(self, name: str, rows: pa.Table) -> None:
@@ -58,7 +59,8 @@ class Store:
         return {}
 
     def abandon(self) -> None:
-        self._thread.shutdown(cancel_futures=True)
+        for thread in self._threads.values():
+            thread.shutdown(cancel_futures=True)
         for writer in self._writers.values():
             try:
                 writer.close()
@@ -69,7 +71,7 @@ class Store:
     def _flush(self, folder: Path, name: str) -> None:
         self.wait(_MOST_UNWRITTEN - 1)
         self._unwritten.append(
-            self._thread.submit(self._write, folder, name, pa.concat_tables(self._pending.pop(name)))
+            self._threads[name].submit(self._write, folder, name, pa.concat_tables(self._pending.pop(name)))
         )
 
     def _write(self, folder: Path, name: str, rows: pa.Table) -> None:
