@@ -33,6 +33,8 @@ from training.captures.recording import Flags
 #: A batch is so many stretches of so many releases, of which the first few only warm the state up.
 _STRETCHES, _LENGTH, _WARM_UP = 48, 24, 6
 _MOST_STEPS = 2000
+#: The weight of the mean pause's squared error beside the log loss. That mean sets the port's rate.
+_MEAN_WEIGHT = 30.0
 
 
 class _Releases(NamedTuple):
@@ -91,7 +93,7 @@ def _fitted(
     values = squashed(inputs, unit)
     mean, spread = values.mean(0), np.maximum(values.std(0), 0.1)
     scaled = torch.from_numpy((values - mean) / spread).to(trainer.device)
-    network = _trained(scaled, chosen, fitted[sent], trainer)
+    network = _trained(scaled, chosen, mean_pauses(quantiles), fitted[sent], trainer)
     with torch.no_grad():
         expected_ps = network(scaled[None])[0].softmax(-1).cpu().numpy() @ mean_pauses(quantiles)
     weights = {name: each.detach().cpu().numpy() for name, each in network.state_dict().items()}
@@ -145,7 +147,7 @@ def _ranges(pause_ps: Floats) -> tuple[Ints, Singles]:
     return chosen, quantiles
 
 
-def _trained(values: Tensor, chosen: Ints, fitted: Flags, trainer: Trainer) -> _Network:
+def _trained(values: Tensor, chosen: Ints, means_ps: Singles, fitted: Flags, trainer: Trainer) -> _Network:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(trainer.seed % 2**63)
         network = _Network().to(trainer.device)
@@ -155,12 +157,16 @@ def _trained(values: Tensor, chosen: Ints, fitted: Flags, trainer: Trainer) -> _
     ends = np.random.default_rng(trainer.seed).choice(np.flatnonzero(fitted), (steps, _STRETCHES, 1))
     batches = torch.from_numpy(np.maximum(ends - np.arange(_LENGTH)[::-1], 0)).to(trainer.device)
     target = torch.from_numpy(np.where(fitted, chosen, -1)).to(trainer.device)
+    means = torch.from_numpy(means_ps / (means_ps[chosen].std() + 1)).to(trainer.device)
     optimizer = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.99), weight_decay=0.0, fused=True)
     for step, rows in enumerate(batches, 1):
         optimizer.param_groups[0]["lr"] = 0.03 * min(20 * step / steps, 1.01 - step / steps)
         logits = network(values[rows])[:, _WARM_UP:].flatten(0, 1)
+        wanted = target[rows[:, _WARM_UP:].flatten()]
+        missed = (logits.softmax(-1) @ means - means[wanted]) * (wanted >= 0)
+        log_loss = nn.functional.cross_entropy(logits, wanted, ignore_index=-1)
         optimizer.zero_grad()
-        nn.functional.cross_entropy(logits, target[rows[:, _WARM_UP:].flatten()], ignore_index=-1).backward()
+        (log_loss + _MEAN_WEIGHT * missed.square().mean()).backward()
         optimizer.step()
         if step % 50 == 0 or step == steps:
             trainer.progress("learning the pauses", step, steps)
