@@ -153,7 +153,7 @@ def _trained(values: Tensor, chosen: Ints, means_ps: Singles, fitted: Flags, tra
         network = _Network().to(trainer.device)
     with torch.no_grad():
         network.head.bias.copy_(torch.from_numpy(np.log(np.bincount(chosen, minlength=RANGES) + 1e-6)))
-    steps = min(_MOST_STEPS, 200 + len(chosen) // 20)
+    steps = min(_MOST_STEPS, 450 + len(chosen) // 20)
     ends = np.random.default_rng(trainer.seed).choice(np.flatnonzero(fitted), (steps, _STRETCHES, 1))
     batches = torch.from_numpy(np.maximum(ends - np.arange(_LENGTH)[::-1], 0)).to(trainer.device)
     target = torch.from_numpy(np.where(fitted, chosen, -1)).to(trainer.device)
