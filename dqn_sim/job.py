@@ -23,6 +23,7 @@ from dqn_sim.results.store import Store
 from dqn_sim.results.summary import figures, port_counts, small_tables, source_figures
 from dqn_sim.results.tally import BYTES, PACKETS, Tally
 from dqn_sim.scenario import Scenario
+from dqn_sim.sharding.launcher import ranks_on_this_machine
 from dqn_sim.transport.settings import Tcp
 from trafficgen.errors import RunError
 from trafficgen.packets import Ints, Packets
@@ -158,11 +159,12 @@ class Job:
     ) -> tuple[float, list[str]]:
         """Returns the seconds that the engine took, and a warning if the run was too short."""
         seconds, done = 0.0, 0
+        busy_threads = getattr(engine, "busy_threads", 1) * ranks_on_this_machine(peers.size)
         for packets, until_ps in self.scenario.windows(self.window):
             if not done:
                 _warm_up(new_engine(), packets)
                 peers.sent_bytes = 0
-            if getattr(engine, "is_parallel", False) and not has_spare_core():
+            if busy_threads > 1 and not has_spare_core(busy_threads):
                 # Writing would only take its core from the engine. It still overlaps drawing and tallying.
                 store.wait()
             peers.pool(np.zeros(1, np.int64))

@@ -74,8 +74,8 @@ class Estimator:
         self._only_lane = None
         if len(self._stages) == 1 and not self._stages[0].lanes and is_own.all():
             self._only_lane = next(iter(self._stages[0].express), None)
-        #: Whether it keeps all of its threads busy.
-        self.is_parallel = self._threads > 1 and not plan.has_cycle
+        #: How many threads it keeps busy.
+        self.busy_threads = 1 if plan.has_cycle else self._threads
 
     def advance(self, packets: Packets, until_ps: int) -> Records:
         """See `Engine`. Every rank is given all packets, and returns the records of its own ports."""

@@ -21,8 +21,8 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def has_spare_core() -> bool:
-    return _cores() > thread_count("cpu")
+def has_spare_core(busy_threads: int) -> bool:
+    return _cores() > busy_threads
 
 
 def thread_count(device_type: str) -> int:
