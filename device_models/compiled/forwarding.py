@@ -258,18 +258,21 @@ def _moved(old: Ints, new: Ints, until_ps: int) -> tuple[int, int]:
     return first_ps, count
 
 
-def new_rows(number: Ints, time_ps: Ints, size: Ints, cls: Ints, cursor: Ints, table: Ints) -> Ints:
-    """Packets as a stream, at their first ports."""
-    rows = np.empty((len(number), COLUMNS), np.int64)
-    _fill_rows(*map(ints, (number, time_ps, size, cls, cursor)), table, rows)
+def new_rows(
+    chosen: Ints, number: Ints, time_ps: Ints, size: Ints, cls: Ints, cursor: Ints, table: Ints
+) -> Ints:
+    """The `chosen` packets as a stream, at their first ports."""
+    rows = np.empty((len(chosen), COLUMNS), np.int64)
+    _fill_rows(*map(ints, (chosen, number, time_ps, size, cls, cursor)), table, rows)
     return rows
 
 
 @kernel
 def _fill_rows(
-    number: Ints, time_ps: Ints, size: Ints, cls: Ints, cursor: Ints, table: Ints, rows: Ints
+    chosen: Ints, number: Ints, time_ps: Ints, size: Ints, cls: Ints, cursor: Ints, table: Ints, rows: Ints
 ) -> None:
-    for row in range(len(number)):
-        rows[row, TIME], rows[row, PACKET], rows[row, PORT] = time_ps[row], number[row], table[cursor[row]]
-        rows[row, SIZE], rows[row, CLASS], rows[row, CURSOR] = size[row], cls[row], cursor[row]
-        rows[row, SENT], rows[row, MARK] = time_ps[row], 0
+    for row in range(len(chosen)):
+        i = np.uint64(chosen[row])
+        rows[row, TIME], rows[row, PACKET], rows[row, PORT] = time_ps[i], number[i], table[cursor[i]]
+        rows[row, SIZE], rows[row, CLASS], rows[row, CURSOR] = size[i], cls[i], cursor[i]
+        rows[row, SENT], rows[row, MARK] = time_ps[i], 0

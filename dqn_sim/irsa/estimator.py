@@ -124,7 +124,9 @@ class Estimator:
         limit = LookaheadLimit(known_ps, self._recent[0][1])
         for lane, levels in stage.express.items():
             if self._express and len(arrivals := self._take(lane)):
-                self._post(self._partition(self._express.serve(levels, arrivals, limit, ledger), until_ps))
+                parts = self._partition(self._express.serve(levels, arrivals, limit, ledger), until_ps)
+                # Rows that are all for one bucket have not been copied yet.
+                self._post(parts if len(parts) > 1 else {key: rows.copy() for key, rows in parts.items()})
         if stage.cycle:
             arrivals = self._join([self._take(lane) for lane in stage.lanes])
             crossed, known_ps = stage.cycle.run(arrivals, known_ps)
@@ -140,15 +142,12 @@ class Estimator:
         return min([known_ps, limit.held_ps, *(each.held_ps for each in stage.lookahead.values())])
 
     def _enter(self, packets: Packets) -> Array:
-        number = np.arange(self._numbered, self._numbered + len(packets))
-        number = number << ECN_BITS | packets.ecn_bits
-        self._numbered += len(packets)
+        first, self._numbered = self._numbered, self._numbered + len(packets)
         cursor = self._routes.first_cursor(packets.flow, packets.time_ps)
-        if self._peers.size > 1:
-            own = np.flatnonzero(self._is_here[cursor])
-            packets, number, cursor = packets[own], number[own], cursor[own]
-        columns = packets.time_ps, packets.size, packets.cls
-        return self._backend.from_host(new_rows(number, *columns, cursor, self._routes.table))
+        own = np.flatnonzero(self._is_here[cursor]) if self._peers.size > 1 else np.arange(len(packets))
+        number = np.arange(first, self._numbered) << ECN_BITS | packets.ecn_bits
+        columns = number, packets.time_ps, packets.size, packets.cls, cursor
+        return self._backend.from_host(new_rows(own, *columns, self._routes.table))
 
     def _partition(self, rows: Array, until_ps: int) -> dict[int, Array]:
         return self._backend.partition(rows, self._bucket, self._late, until_ps) if len(rows) else {}

@@ -91,7 +91,7 @@ class Express:
         return Levels(self._ports[ports], np.append(first_port, len(ports)), ends, self._table, number)
 
     def serve(self, levels: Levels, rows: Ints, lookahead: LookaheadLimit, ledger: Ledger) -> Ints:
-        """Returns the rows that go on, or must be offered again."""
+        """Returns the rows that go on, or must be offered again. They hold until the next call."""
         rows, tasks = ints(rows), len(levels.first_port) - 1
         has_cycle = tasks < len(levels.ports)
         most, most_ends = most_records(rows, self._ahead, len(self._table) if has_cycle else len(levels.ends))
@@ -110,7 +110,7 @@ class Express:
         close_gaps(hops, report, FIRST_HOP, HOPS)
         close_gaps(ends, report, FIRST_END, ENDS)
         lookahead.held_ps = int(report[:, HELD_PS].min())
-        return self._put_back[: counters[PUT_BACK]].copy()
+        return self._put_back[: counters[PUT_BACK]]
 
     def _make_room(self, hops: int, rows: int, has_cycle: bool) -> None:
         self._inboxes = emptied(self._inboxes, hops)
