@@ -52,9 +52,10 @@ def against_ns3() -> Rows:
         ("geant", 100_000),
     ):
         graph = topology.torus() if name == "torus" else topology.preset(name)
-        engine, whole = zip(*_ratios(graph, name, packets, runs, 3), strict=True)
+        engine, whole = zip(*_ratios(graph, name, packets, runs, _ROUNDS), strict=True)
         yield f"{name}, {packets:,} packets: the engine", *(f"{each:.1f}" for each in engine)
         if name.startswith("fattree"):
+            yield "the engine on two threads, over one", f"{engine[0] / engine[1]:.2f}", "", "", ""
             yield "the whole command", *(f"{each:.2f}" for each in whole)
 
 

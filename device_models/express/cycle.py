@@ -28,12 +28,11 @@ from trafficgen.packets import Ints
 
 @step
 def serve_cycle(
-    levels: Levels, window: Window, scratch: Scratch, first: int, end: int, known_ps: int, report: Ints
+    levels: Levels, window: Window, scratch: Scratch, inbox: int, known_ps: int, report: Ints
 ) -> None:
-    """The ports from `first` up to `end`."""
     entries, calendar = window.inboxes.entries, at(Calendar, window.words, window.calendar_word)
     arrival_ps, arrival = scratch.times[0], scratch.entries[0]
-    known = _known_arrivals(levels, window, scratch, first, end, known_ps)
+    known = _known_arrivals(levels, window, scratch, inbox, known_ps)
     hop, fed, left, staying = report[FIRST_HOP], 0, 0, 0
     while left < known:
         calendar.remove_done()
@@ -45,7 +44,7 @@ def serve_cycle(
         port = levels.ports[levels.number[levels.table[unsigned(cursor_of(entries, entry))]]]
         port.floor_ps = max(port.floor_ps, now_ps) + int(size_of(entries, entry) * 8e12 / port.rate_bps + 0.5)
         onward = record_hop(levels, window, hop, entry, now_ps, port.floor_ps)
-        hop, reached_ps, is_inside = hop + 1, port.floor_ps + port.delay_ps, first <= onward < end
+        hop, reached_ps, is_inside = hop + 1, port.floor_ps + port.delay_ps, onward == inbox
         if is_inside and reached_ps < known_ps:
             move_on(entries, entry)
             calendar.add(reached_ps, entries[unsigned(entry), PACKET], entry)
@@ -58,14 +57,10 @@ def serve_cycle(
 
 
 @step
-def _known_arrivals(
-    levels: Levels, window: Window, scratch: Scratch, first: int, end: int, known_ps: int
-) -> int:
+def _known_arrivals(levels: Levels, window: Window, scratch: Scratch, inbox: int, known_ps: int) -> int:
     """List those that come before `known_ps`, in order, and return their number. The others are put back."""
-    arrival_ps, arrival, count = scratch.times[0], scratch.entries[0], 0
-    for port in range(first, end):
-        collect(window.inboxes, port, arrival_ps[count:], arrival[count:])
-        count += window.inboxes.counts[port]
+    arrival_ps, arrival, count = scratch.times[0], scratch.entries[0], window.inboxes.counts[inbox]
+    collect(window.inboxes, inbox, arrival_ps, arrival)
     sort_by_time(window.inboxes.entries, scratch.times, scratch.entries, scratch.edges, 0, count)
     known = count
     while known and arrival_ps[known - 1] >= known_ps:

@@ -65,7 +65,7 @@ def serve_levels(
             if task == own:
                 report[task, FIRST_HOP], report[task, FIRST_END] = first_hop, first_end
                 if is_cyclic:
-                    serve_cycle(levels, window, scratch, port, levels.first_port[end], known_ps, report[task])
+                    serve_cycle(levels, window, scratch, port, known_ps, report[task])
                 else:
                     serve_port(levels, window, scratch, port, known_ps, oldest_ps, report[task])
                 fetch_add(counters, SERVED, 1)
@@ -87,7 +87,7 @@ def serve_levels(
 def _enter(levels: Levels, window: Window, scratch: Scratch, first: int, end: int) -> None:
     """Post these rows to their ports."""
     for i in range(end - first):
-        scratch.onward[i] = levels.number[unsigned(window.rows[unsigned(first + i), PORT])]
+        scratch.onward[i] = levels.inbox[unsigned(window.rows[unsigned(first + i), PORT])]
     post_rows(window.inboxes, window.rows, first, end, scratch.onward, scratch.posting)
 
 

@@ -12,12 +12,12 @@ from trafficgen.packets import Ints
 
 @step
 def record_hop(levels: Levels, window: Window, hop: int, entry: int, arrival_ps: int, left_ps: int) -> int:
-    """Returns the packet's next port, ELSEWHERE or ROUTE_END."""
+    """Returns the packet's next inbox, ELSEWHERE or ROUTE_END."""
     entries, hops, to = window.inboxes.entries, window.hops, unsigned(hop)
     cursor = cursor_of(entries, entry)
     hops[0, to], hops[1, to] = entries[unsigned(entry), PACKET] >> ECN_BITS, cursor
     hops[2, to], hops[3, to] = arrival_ps, left_ps
-    return levels.number[levels.table[unsigned(cursor + 1)]]
+    return levels.inbox[levels.table[unsigned(cursor + 1)]]
 
 
 @step

@@ -33,10 +33,11 @@ class Levels(NamedTuple):
     #: and where each level ends among the tasks.
     first_port: Ints
     ends: Ints
-    #: The route table; and for each of the network's ports its number here, or ELSEWHERE. The last entry,
-    #: which the end of a route picks, is ROUTE_END.
     table: NDArray[np.int32]
+    #: For each of the network's ports: its number here; and its inbox, or ELSEWHERE. A task's ports share the
+    #: inbox of the first. The last entry of `inbox`, which the end of a route picks, is ROUTE_END.
     number: Ints
+    inbox: Ints
 
 
 class Window(NamedTuple):

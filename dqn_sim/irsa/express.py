@@ -84,11 +84,16 @@ class Express:
     def levels(self, ports: Ints, level: Ints, is_cyclic: NDArray[np.bool_]) -> Levels:
         """These ports, idle. `level` is that of each, and `is_cyclic` is by level."""
         ports, level = ports[np.argsort(level, kind="stable")], np.sort(level)
-        number = np.append(np.full(len(self._ports), ELSEWHERE), ROUTE_END)
-        number[ports] = np.arange(len(ports))
-        first_port = np.flatnonzero((np.diff(level, prepend=-1) > 0) | ~is_cyclic[level])
+        is_first = (np.diff(level, prepend=-1) > 0) | ~is_cyclic[level]
+        first_port = np.flatnonzero(is_first)
+        number, inbox = np.full((2, len(self._ports) + 1), ELSEWHERE)
+        number[ports], inbox[ports], inbox[-1] = (
+            np.arange(len(ports)),
+            first_port[is_first.cumsum() - 1],
+            ROUTE_END,
+        )
         ends = np.append(np.flatnonzero(np.diff(level[first_port])) + 1, len(first_port))
-        return Levels(self._ports[ports], np.append(first_port, len(ports)), ends, self._table, number)
+        return Levels(self._ports[ports], np.append(first_port, len(ports)), ends, self._table, number, inbox)
 
     def serve(self, levels: Levels, rows: Ints, lookahead: LookaheadLimit, ledger: Ledger) -> Ints:
         """Returns the rows that go on, or must be offered again. They hold until the next call."""
