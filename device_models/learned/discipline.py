@@ -48,7 +48,7 @@ class LearnedDiscipline(Discipline):
         self.buffers = [
             Buffer(
                 limits.SCOPES.index(each.scope), each.band, each.in_bytes, each.room,
-                limits.VICTIMS.index(each.victim), each.linger_ps,
+                limits.VICTIMS.index(each.victim), each.linger_ps, each.yielding,
             )
             for each in decisions.limits
         ]  # fmt: skip
@@ -130,7 +130,12 @@ class LearnedDiscipline(Discipline):
         return buffer.victim != limits.ARRIVAL and self._overflows(buffer, band, queue, 0, now_ps)
 
     def victims_band(self, buffer: Buffer, band: Band) -> Band:
-        return downcast(Band, self.scheduler.active.longest()) if buffer.scope == limits.PORT else band
+        if buffer.scope != limits.PORT:
+            return band
+        for number in buffer.yielding:
+            if self.bands[number].packets:
+                return self.bands[number]
+        return downcast(Band, self.scheduler.active.longest())
 
     def _draw(self, packet: Packet, purpose: int) -> float:
         return random_draw(self.port.seed ^ (purpose << 48), packet.id, self.port.index)

@@ -1,5 +1,7 @@
 """Buffers: how much may wait, and which packet goes when that is passed. These are fitted, not learned."""
 
+from collections.abc import Sequence
+
 from device_models.structs import Struct
 
 #: What a limit counts: all of the port, one band, or each flow of a band by itself.
@@ -19,6 +21,8 @@ class Buffer(Struct):
     in_bytes: bool
     room: int
     victim: int
+    #: For the port's: the bands in the order in which they give up packets. Without any, the longest does.
+    yielding: list[int]
     #: For how long after its release a packet still takes up room, as it does while it is being read out.
     linger_ps: int
     #: A ring of such packets: when each stops counting, and for how much.
@@ -28,9 +32,18 @@ class Buffer(Struct):
     lingering: int
     lingering_amount: int
 
-    def __init__(self, scope: int, band: int, in_bytes: bool, room: int, victim: int, linger_ps: int) -> None:
+    def __init__(
+        self,
+        scope: int,
+        band: int,
+        in_bytes: bool,
+        room: int,
+        victim: int,
+        linger_ps: int,
+        yielding: Sequence[int],
+    ) -> None:
         self.scope, self.band, self.in_bytes, self.room, self.victim = scope, band, in_bytes, room, victim
-        self.linger_ps = linger_ps
+        self.linger_ps, self.yielding = linger_ps, list(yielding)
         if linger_ps:
             self.until_ps, self.amounts = [0] * _LINGERING, [0] * _LINGERING
 

@@ -21,7 +21,7 @@ from trafficgen.units import MAX_CLASSES
 
 _LARGEST = 1e16
 #: Settings that older cards lack. They then have their defaults.
-_SINCE_FORMAT_3 = ("evictions", "sorting", "is_behind", "fills")
+_SINCE_FORMAT_3 = ("evictions", "yielding", "sorting", "is_behind", "fills")
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,7 @@ class Limit:
     room: int
     victim: str = "arrival"
     linger_ps: int = 0
+    yielding: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -193,7 +194,8 @@ class Decisions:
         for limit in self.limits:
             checks.choice("a limit's scope", limit.scope, SCOPES)
             checks.choice("a limit's victim", limit.victim, VICTIMS)
-            checks.whole("a limit's band", limit.band, 0, count - 1)
+            for number in (limit.band, *limit.yielding):
+                checks.whole("a limit's band", number, 0, count - 1)
         if self.timing:
             self.timing.network.checked(len(PAUSE_INPUTS))
             if len(self.timing.fills) != len(FILLS):

@@ -5,10 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from devices.rigs import table
+from devices.rigs import built, table
 
+from device_models.learned.settings import BandSettings, Decisions, Limit, Order
 from device_models.library import load_model
+from device_models.measured import MeasuredModel
 from training import train_from_table
+from training.captures.decisions.buffers import waiting_limits
 from training.captures.decisions.evictions import with_evictions
 from training.captures.decisions.observing import Timeline
 from training.captures.simulated import probing_traffic
@@ -130,3 +133,20 @@ def test_a_second_queue_for_some_packets_of_a_class_is_learned(tmp_path):
     never = replace(sorting, network=replace(sorting.network, last=0 * sorting.network.last))
     without = replace(model, decisions=model.decisions.with_band(0, sorting=never))
     assert figures(without, fresh)["per_packet"] > 0.2
+
+
+def test_a_full_port_that_pushes_out_its_lower_class_first_is_found():
+    def admit(queues, row, traffic):
+        queues[int(traffic.flow[row] % 3 == 0)].append(row)
+        if len(queues[0]) + len(queues[1]) > 20:
+            (queues[1] or queues[0]).pop()
+
+    seen = recorded(admit, 4000, 1)
+    seen = replace(seen, cls=(seen.flow % 3 == 0).astype(int))
+    parts = built({"rate_bps": 1e7, "latency_ps_per_byte": 8e5}, {}, {"precedence": 1}).parts
+    bands, order = (BandSettings((0,)), BandSettings((1,))), Order((1.0, 1.0), (1.0, 1.0))
+    decisions = Decisions((0, 1), bands, order, 750, 6e8, 6e8)
+    limits = waiting_limits(Timeline.of(seen, parts, decisions), parts, decisions, seen.sure)
+    assert limits == (Limit("port", 0, False, 20, "newest", yielding=(1, 0)),)
+    model = MeasuredModel(parts, decisions=replace(decisions, limits=limits))
+    assert np.mean((Replay.of(model, seen, 0).departure_ps >= 0) == seen.delivered) > 0.995

@@ -114,8 +114,17 @@ def waiting_limits(
         finding = timeline.observe(parts, replace(decisions, limits=limits), at_dequeue=True).finding
         return np.bincount(finding[wanted], minlength=4)[[OVER_LIMIT, AGAINST_LIMIT]]
 
+    # A full port may push packets out of its bands in a fixed order. Those that lose most then come first.
+    loss = np.bincount(timeline.band, wanted & ~delivered) / np.maximum(np.bincount(timeline.band, wanted), 1)
+    by_loss = tuple(np.argsort(-loss, kind="stable").tolist())
     while ranges:
         options = [option for place in ranges for option in _tried(place, *ranges[place], found, counts)]
+        ordered = [
+            replace(each, yielding=by_loss)
+            for _, each in options
+            if each.scope == "port" and each.victim != "arrival"
+        ]
+        options += [(_gain(counts((*found, each)) - counts(found)), each) for each in ordered]
         gain, best = max(options, key=lambda option: option[0])
         if gain < 2 * EVIDENCE:
             break
@@ -124,6 +133,11 @@ def waiting_limits(
             place: each for place, each in ranges.items() if best.scope != "port" and place.band != best.band
         }
     return found
+
+
+def _gain(counts: Ints) -> float:
+    explained, wrong = counts
+    return float(explained - wrong / _SLIPS)
 
 
 def _tried(
@@ -138,8 +152,7 @@ def _tried(
     before = counts(found)
 
     def gain(limit: Limit) -> float:
-        explained, wrong = counts((*found, limit)) - before
-        return float(explained - wrong / _SLIPS)
+        return _gain(counts((*found, limit)) - before)
 
     least, most = low, high
     while least < most * (0.995 if place.in_bytes else 1):

@@ -101,7 +101,11 @@ def _limit(limit: Limit) -> str:
         limit.linger_ps
     )
     unit = "B" if limit.in_bytes else "packets"
-    return f"{_VICTIMS[limit.victim]} beyond {limit.room:,} {unit}{whose}{lingers}"
+    what = _VICTIMS[limit.victim]
+    if limit.yielding:
+        order = ", ".join(str(number + 1) for number in limit.yielding)
+        what = f"drops the {limit.victim} packet of the first that has one of the queues {order} below,"
+    return f"{what} beyond {limit.room:,} {unit}{whose}{lingers}"
 
 
 def _signals(signals: Signals, rows: np.ndarray) -> str:

@@ -74,7 +74,7 @@ class _Queues:
         gap_ps, place = np.diff(time_ps, prepend=-np.inf), np.arange(len(spell)) - first[number]
         is_new_queue = np.diff(self._is_first.cumsum()[self._is_signal], prepend=-1) != 0
         apart_ps, earlier = np.where(is_new_queue, np.inf, gap_ps)[first][number], np.roll(counts, 1)[number]
-        spacing = np.log(gap_ps[place > 0] + level_ps / 10)
+        spacing = np.log(gap_ps[place > 0].clip(0) + level_ps / 10)
 
         def clarity(memory_ps: float) -> float:
             count = np.log(place + earlier * (apart_ps < memory_ps) + 1)[place > 0]
