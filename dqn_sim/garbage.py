@@ -22,7 +22,12 @@ def collect_as_before(thresholds: tuple[int, int, int]) -> None:
 
 @cache
 def reuse_freed_memory() -> None:
-    """Once glibc has seen a block this large freed, it reuses smaller ones and stops mapping fresh pages."""
+    """Once glibc has seen a block this large freed, it reuses smaller ones and stops mapping fresh pages.
+
+    The second block then comes from that heap. numpy asks for huge pages under it, which later arrays
+    inherit.
+    """
     import numpy as np
 
-    np.empty(2**25 - 2**14, np.uint8)
+    for size in (2**25 - 2**14, 2**25 - 2**15):
+        np.empty(size, np.uint8)

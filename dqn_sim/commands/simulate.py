@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,6 +71,11 @@ def main() -> None:
             questions.print_answers(run.summary)
         print(f"\nResults are in {plain(out)}")
         questions.exit_if_missed(checked)
+        sys.stdout.flush()
+    if is_installed_command() and "torch" not in sys.modules:
+        # All is written, and taking the libraries apart would add a twentieth of a second.
+        sys.stderr.flush()
+        os._exit(0)
 
 
 def _run(settings: Settings, folder: Path, label: str) -> dict[str, Any]:
