@@ -23,6 +23,9 @@ def main() -> None:
     if is_installed_command():
         # Or numpy's idle threads spin for a tenth of a second, on the core that reads the command line.
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+        # Arrow's own allocator takes huge pages for each writing thread, which a virtual machine is slow to
+        # give.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with reporting():
         runs, is_sweep = read_command_line("simulate", _NEEDED)
         if not runs:
