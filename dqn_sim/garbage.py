@@ -21,13 +21,14 @@ def collect_as_before(thresholds: tuple[int, int, int]) -> None:
 
 
 @cache
-def reuse_freed_memory() -> None:
+def reuse_freed_memory(in_huge_pages: bool = False) -> None:
     """Once glibc has seen a block this large freed, it reuses smaller ones and stops mapping fresh pages.
 
-    The second block then comes from that heap. numpy asks for huge pages under it, which later arrays
-    inherit.
+    A second block then comes from that heap, and later arrays inherit the huge pages that numpy asks for
+    under it. Those save page faults, but a virtual machine can be slow to give them.
     """
     import numpy as np
 
-    for size in (2**25 - 2**14, 2**25 - 2**15):
-        np.empty(size, np.uint8)
+    np.empty(2**25 - 2**14, np.uint8)
+    if in_huge_pages:
+        np.empty(2**24, np.uint8)
