@@ -21,14 +21,8 @@ def collect_as_before(thresholds: tuple[int, int, int]) -> None:
 
 
 @cache
-def reuse_freed_memory(in_huge_pages: bool = False) -> None:
-    """Once glibc has seen a block this large freed, it reuses smaller ones and stops mapping fresh pages.
-
-    A second block then comes from that heap, and later arrays inherit the huge pages that numpy asks for
-    under it. Those save page faults, but a virtual machine can be slow to give them.
-    """
+def reuse_freed_memory() -> None:
+    """Once glibc has seen a block this large freed, it reuses smaller ones and stops mapping fresh pages."""
     import numpy as np
 
     np.empty(2**25 - 2**14, np.uint8)
-    if in_huge_pages:
-        np.empty(2**24, np.uint8)

@@ -9,7 +9,7 @@ from device_models.batched.stream import COLUMNS, ECN_BITS, Array, LookaheadLimi
 from device_models.compiled.forwarding import new_rows
 from dqn_sim.engine import Convergence, Irsa, Records
 from dqn_sim.garbage import reuse_freed_memory
-from dqn_sim.irsa.devices import FIFO_SCAN, Devices
+from dqn_sim.irsa.devices import Devices
 from dqn_sim.irsa.express import Express
 from dqn_sim.irsa.ledger import Ledger
 from dqn_sim.irsa.stages import Plan, Stage
@@ -47,9 +47,8 @@ class Estimator:
         owner: Ints | None = None,
     ) -> None:
         self.convergence = Convergence(iterations=1)
+        reuse_freed_memory()
         devices = devices or Devices(network, seed)
-        # FIFO alone has so little to compute that page faults would be a third of a short run.
-        reuse_freed_memory(in_huge_pages=bool((devices.method == FIFO_SCAN).all()))
         self._routes, self._peers, self._backend = routes, peers or Peers(), devices.backend
         self._none, self._numbered = self._backend.from_host(np.zeros((0, COLUMNS), np.int64)), 0
         self._device_type = devices.device_type
