@@ -40,12 +40,17 @@ def while_importing(modules: Sequence[str], work: Callable[[], Result]) -> Resul
     with os.fdopen(reader, "rb") as pipe:
         if child is None:
             return work()
-        with interrupts.on_interrupt(partial(os.kill, child, signal.SIGKILL)):
+        with interrupts.on_interrupt(partial(_stop, child)):
             for name in modules:
                 import_module(name)
             answer = pipe.read()
     has_failed = os.waitpid(child, 0)[1] != 0
     return work() if has_failed or not answer else pickle.loads(answer)
+
+
+def _stop(child: int) -> None:
+    os.kill(child, signal.SIGKILL)
+    os.waitpid(child, 0)
 
 
 def _can_fork() -> bool:
